@@ -1,0 +1,5 @@
+"""Request logs, read into arrival times."""
+
+from .trace import Trace
+
+__all__ = ["Trace"]

@@ -1,0 +1,184 @@
+"""Columns of dates, read exactly to the nanosecond."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from .cells import Cells, option
+from .date_shapes import TO_SHAPE, DateShape, date_shape
+
+__all__ = ["DateColumn"]
+
+_Integers = NDArray[np.int64]
+_Flags = NDArray[np.bool_]
+
+# The whole years that 64 bits of nanoseconds since 1970 can hold.
+_FIRST_YEAR, _LAST_YEAR = 1678, 2261
+_MONTH_STARTS = (
+    np.arange(f"{_FIRST_YEAR}-01", f"{_LAST_YEAR + 1}-02", dtype="datetime64[M]")
+    .astype("datetime64[D]")
+    .astype(np.int64)
+)
+_ORDERS = {
+    "dmy": ("last", "middle", "first"),
+    "mdy": ("last", "first", "middle"),
+    "ymd": ("first", "middle", "last"),
+}
+
+
+class DateColumn:
+    """Collects dates under every order of day, month and year that no row has yet ruled out."""
+
+    def __init__(self, order: str | None) -> None:
+        self._readings: dict[str, list[_Integers]] = {o: [] for o in _ORDERS if order in (None, o)}
+        self._order_source = f"{option('date_order')} says" if order else ""
+        self._first: tuple[DateShape, str] | None = None
+        self._first_open = ""
+
+    def add(self, cells: Cells) -> None:
+        count = len(cells.text)
+        stamps = {order: np.empty(count, np.int64) for order in self._readings}
+        valid = {order: np.empty(count, np.bool_) for order in self._readings}
+        for shape, rows, fields in _by_shape(cells):
+            self._check_like_first(shape, cells.cite(rows[0]))
+            clock, clock_valid = _clock(shape, fields)
+            is_open = "first" in fields
+            if is_open and not self._first_open:
+                self._first_open = cells.cite(rows[0])
+            days = None
+            for order in self._readings:
+                if days is None or is_open:
+                    days, days_valid = _days(shape, fields, order)
+                stamps[order][rows] = days * (86_400 * 10**9) + clock
+                valid[order][rows] = days_valid & clock_valid
+        if not self._first_open:
+            stamps = dict.fromkeys(stamps, next(iter(stamps.values())))  # to store one copy
+        self._rule_out(valid, cells)
+        for order, parts in self._readings.items():
+            parts.append(stamps[order])
+
+    def seconds(self) -> NDArray[np.float64]:
+        """Seconds from the earliest date, in the order of the rows."""
+        readings = map(_from_earliest, self._readings.values())
+        nanoseconds = next(readings)
+        # Within one day every order gives the same gaps, and there is nothing to settle.
+        if self._first_open and any(not np.array_equal(nanoseconds, other) for other in readings):
+            raise ValueError(
+                f"{self._first_open} could be in the order {' or '.join(self._readings)}, and no "
+                f"row settles it; pass {option('date_order', 'dmy')} if the day comes first or "
+                f"{option('date_order', 'mdy')} if the month does, or write dates as 2024-12-31"
+            )
+        if self._first and not self._first[0].has_date:
+            self._check_one_day(nanoseconds, self._first[1])
+        return nanoseconds / 1e9
+
+    @staticmethod
+    def _check_one_day(nanoseconds: NDArray[np.uint64], first: str) -> None:
+        backwards = nanoseconds[1:] < nanoseconds[:-1]
+        if backwards.any():
+            raise ValueError(
+                f"{first} has no date, and the clock goes back at request "
+                f"{backwards.argmax() + 2}, which may be a new day; add the dates, or sort the "
+                "rows if they are all from one day"
+            )
+
+    def _check_like_first(self, shape: DateShape, cited: str) -> None:
+        if self._first is None:
+            self._first = shape, cited
+        first, first_cited = self._first
+        if shape.has_date != first.has_date:
+            raise ValueError(f"{cited} and {first_cited} do not both have a date; add it to both")
+        if shape.zone != first.zone:
+            raise ValueError(
+                f"{cited} and {first_cited} cannot be put in one time zone; give every row an "
+                "offset such as +02:00, or none"
+            )
+
+    def _rule_out(self, valid: dict[str, _Flags], cells: Cells) -> None:
+        failures = sorted((int(ok.argmin()), order) for order, ok in valid.items() if not ok.all())
+        for row, order in failures:
+            del self._readings[order]
+            if not self._readings:
+                rule = f"the years {_FIRST_YEAR} to {_LAST_YEAR}"
+                if self._first_open and self._order_source:
+                    rule += f" and the order {order}, as {self._order_source}"
+                raise ValueError(
+                    f"{cells.cite(row)} is not a possible date and time, given {rule}; "
+                    "correct or remove the row"
+                )
+            if order != "ymd" and all(valid[other][row] for other in self._readings):
+                self._order_source = f"line {cells.lines[row]} requires"
+
+
+def _by_shape(cells: Cells) -> Iterator[tuple[DateShape, _Integers, dict[str, _Integers]]]:
+    """Each shape in order of appearance, with its rows and the values of their fields."""
+    text = cells.text
+    _, offsets, data = text.buffers()
+    starts = np.frombuffer(offsets, np.int32)[text.offset :]
+    raw = data.to_pybytes()
+    digits = np.frombuffer(raw, np.uint8) - np.uint8(ord("0"))
+    shapes = pa.Array.from_buffers(
+        pa.binary(),
+        len(text),
+        [None, offsets, pa.py_buffer(raw.translate(TO_SHAPE))],
+        offset=text.offset,
+    ).dictionary_encode()
+    codes = shapes.indices.to_numpy()
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    for written, rows in zip(shapes.dictionary.to_pylist(), groups, strict=True):
+        shape = date_shape(written)
+        if shape is None:
+            raise ValueError(
+                f"{cells.cite(rows[0])} is not a date and time such as 2024-12-31 23:59:59.5; "
+                f"correct or remove the row, or choose another column with {option('time_column')}"
+            )
+        positions = starts[rows].astype(np.intp)
+        fields = {}
+        for name, span in shape.spans.items():
+            value = np.zeros(rows.size, np.int64)
+            for position in span[:9]:
+                value *= 10
+                value += digits[position:][positions]
+            fields[name] = value
+        yield shape, rows, fields
+
+
+def _days(shape: DateShape, fields: dict[str, _Integers], order: str) -> tuple[_Integers, _Flags]:
+    """Days since 1970, and which of them exist."""
+    if not shape.has_date:
+        return np.zeros(1, np.int64), np.ones(1, np.bool_)
+    names = _ORDERS[order] if "first" in fields else ("year", "month", "day")
+    year, day = fields[names[0]], fields[names[2]]
+    month = np.full_like(day, shape.month) if shape.month else fields[names[1]]
+    year_digits = len(shape.spans[names[0]])
+    if year_digits == 2:
+        year = year + np.where(year < 69, 2000, 1900)  # as POSIX reads them
+    valid = (year >= _FIRST_YEAR) & (year <= _LAST_YEAR) & (month >= 1) & (month <= 12)
+    index = np.where(valid, (year - _FIRST_YEAR) * 12 + month - 1, 0)
+    days = _MONTH_STARTS[index] + day - 1
+    return days, valid & (day >= 1) & (days < _MONTH_STARTS[index + 1])
+
+
+def _clock(shape: DateShape, fields: dict[str, _Integers]) -> tuple[_Integers, _Flags]:
+    """Nanoseconds from midnight UTC, and which of them exist."""
+    hour, minute, second, fraction, zone_hour, zone_minute = (
+        fields.get(name, np.zeros(1, np.int64))
+        for name in ("hour", "minute", "second", "fraction", "zone_hour", "zone_minute")
+    )
+    valid = (minute < 60) & (second <= 60) & (zone_hour < 24) & (zone_minute < 60)
+    if shape.half:
+        valid = valid & (hour >= 1) & (hour <= 12)
+        hour = hour % 12 + (12 if shape.half == "p" else 0)
+    elif shape.has_date:
+        valid = valid & ((hour < 24) | ((hour == 24) & (minute + second + fraction == 0)))
+    minutes = hour * 60 + minute - shape.sign * (zone_hour * 60 + zone_minute)
+    fraction_digits = min(len(shape.spans.get("fraction", ())), 9)
+    return (minutes * 60 + second) * 10**9 + fraction * 10 ** (9 - fraction_digits), valid
+
+
+def _from_earliest(parts: list[_Integers]) -> NDArray[np.uint64]:
+    stamps = np.concatenate(parts)
+    stamps -= stamps.min()
+    return stamps.view(np.uint64)  # a span of over 292 years wraps a signed integer

@@ -1,0 +1,182 @@
+"""Finding the delimiter, the header and the first row of a table from its opening lines."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+from .cells import option, quoted
+from .columns import Column, kind_of
+from .names import is_plain_time_name, is_time_name, same_name
+from .source import MAX_LINE_BYTES, Block, decode
+
+__all__ = ["MAX_COLUMNS", "Layout", "find_layout"]
+
+MAX_COLUMNS = 10_000
+_SAMPLE_ROWS = 100
+# In order of preference: commas also occur inside the cells of the other kinds of table.
+_DELIMITERS = "\t;|,"
+# A bare column is read as a table whose delimiter never occurs.
+_BARE = "\x1f"
+_DAMAGED_VALUE = re.compile(r"\W*\d\S*(?: \d+:.*)?$|(?i:nan|na|n/a|null|none|inf|-|#[a-z/]+[!?]?)$")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The form of a table. Rows have `least_cells` or more, and only empty ones past `columns`."""
+
+    delimiter: str
+    first_line: int
+    columns: list[Column]
+    least_cells: int
+    usual_cells: int
+
+
+@dataclass(frozen=True)
+class _Row:
+    line: int
+    next_line: int
+    cells: list[str]
+    is_time: list[bool]
+
+    @property
+    def filled(self) -> int:
+        return max(index for index, cell in enumerate(self.cells, 1) if cell)
+
+
+@dataclass(frozen=True)
+class _Table:
+    delimiter: str
+    titles: list[_Row]
+    header: _Row | None
+    body: list[_Row]
+
+    @property
+    def merit(self) -> tuple[bool, int]:
+        rows = sum(len(row.cells) > 1 and any(row.is_time) for row in self.body)
+        return bool(rows and self.header and len(self.header.cells) > 1), rows
+
+
+def find_layout(block: Block, time_column: str | int | None, decimal: str | None) -> Layout:
+    """The layout of the table that begins in this block."""
+    lines = [decode(line) + "\n" for line in block.data[: 2 * MAX_LINE_BYTES].split(b"\n", 5000)]
+    del lines[-1]  # empty or cut short
+    declared = re.fullmatch(r'(?i)"?sep=([ -/:-@\t|])"?[;,\t]*\n', lines[0])
+    if declared:
+        lines[0] = "\n"
+
+    def is_name(cell: str) -> bool:
+        if isinstance(time_column, str) and not time_column.strip().isdecimal():
+            return same_name(cell, time_column)
+        return is_time_name(cell)
+
+    def split(delimiter: str) -> _Table:
+        return _find_header(delimiter, _rows(lines, block.first_line, delimiter), is_name)
+
+    if declared:
+        table = split(declared[1])
+    else:
+        table = max(map(split, _DELIMITERS), key=lambda table: table.merit)
+        if not table.merit[1] and not (table.header and len(table.header.cells) > 1):
+            table = split(_BARE)
+        elif table.delimiter == "," and not table.merit[0]:
+            table = _table_or_bare(table, split(_BARE), time_column, decimal)
+    return _describe(table)
+
+
+def _rows(lines: list[str], first_line: int, delimiter: str) -> list[_Row]:
+    rows: list[_Row] = []
+    start = 0
+    while start < len(lines) and len(rows) < _SAMPLE_ROWS:
+        reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True, strict=True)
+        try:
+            cells, end = next(reader), start + reader.line_num
+        except csv.Error:
+            # This may be a title, or the wrong delimiter. In a real row, the full read objects.
+            cells, end = lines[start].split(delimiter), start + 1
+        if len(cells) > MAX_COLUMNS:
+            if delimiter == ",":
+                raise ValueError(
+                    f"line {first_line + start} has more than {MAX_COLUMNS:,} columns, the limit; "
+                    "put one request on each line"
+                )
+            break
+        cells = [cell.strip() for cell in cells]
+        if any(cells):
+            is_time = [kind_of(cell) is not None for cell in cells]
+            rows.append(_Row(first_line + start, first_line + end, cells, is_time))
+        start = end
+    return rows
+
+
+def _find_header(delimiter: str, rows: list[_Row], is_name: Callable[[str], bool]) -> _Table:
+    for index, (row, below) in enumerate(pairwise(rows)):
+        is_title = len(row.cells) == 1 and below.filled > 1
+        over_times = (cell for cell, time in zip(row.cells, below.is_time, strict=False) if time)
+        if not is_title and any(is_name(cell) and not _is_data(cell) for cell in over_times):
+            return _Table(delimiter, rows[:index], row, rows[index + 1 :])
+
+    # A first row with a damaged time must not pass for a header and vanish.
+    start = next(
+        (i for i, row in enumerate(rows) if any(row.is_time) or _is_data(row.cells[0])), len(rows)
+    )
+    width = rows[start].filled if start < len(rows) else 1
+    above = [i for i in range(start) if len(rows[i].cells) >= min(width, 2)]
+    above = [i for i in above if any(map(is_name, rows[i].cells))] or above
+    if not above:
+        return _Table(delimiter, rows[:start], None, rows[start:])
+    index = above[-1] if start < len(rows) else above[0]
+    return _Table(delimiter, rows[:index], rows[index], rows[index + 1 :])
+
+
+def _is_data(cell: str) -> bool:
+    return _DAMAGED_VALUE.match(cell[:200]) is not None
+
+
+def _table_or_bare(
+    table: _Table, bare: _Table, time_column: str | int | None, decimal: str | None
+) -> _Table:
+    """Decide whether the commas of a file with no row of names part cells or lie within times."""
+    split = [row for row in bare.body if "," in row.cells[0]]
+    if not split or 2 * sum(row.is_time[0] for row in split) < len(split):
+        return table
+    name = bare.header.cells[0] if bare.header else ""
+    is_named = is_plain_time_name(name) or (
+        isinstance(time_column, str) and same_name(name, time_column)
+    )
+    if is_named or decimal == "," or not re.search(r"\d,\d", split[0].cells[0]):
+        return bare
+    if decimal == "." or time_column is not None:
+        return table
+    raise ValueError(
+        f"line {split[0].line}: {quoted(split[0].cells[0])} could be one time with a decimal "
+        f"comma, or several columns; pass {option('decimal', ',')} or {option('time_column')}"
+    )
+
+
+def _describe(table: _Table) -> Layout:
+    header, body = table.header, table.body
+    if not body:
+        found = f", only {quoted(header.cells[0])} on line {header.line}" if header else ""
+        raise ValueError(f"it has no requests{found}; a log needs one row for each request")
+    usual = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    names = header.cells if header else [""] * usual
+    columns = [
+        Column(index, name, [row.cells[index] for row in body if index < len(row.cells)])
+        for index, name in enumerate(names)
+    ]
+    for row in table.titles:
+        # A line such as "Exported,2024-01-01" is a title; one that could be a request is not.
+        if header and len(row.cells) >= header.filled:
+            for name, cell, is_time in zip(names, row.cells, row.is_time, strict=False):
+                if is_time and (is_time_name(name) or row.is_time[0]):
+                    raise ValueError(
+                        f"line {row.line}: {quoted(cell)} looks like a request, but the header is "
+                        f"on line {header.line}; move the header above it, or remove the line"
+                    )
+    if header:
+        return Layout(table.delimiter, header.next_line, columns, header.filled, usual)
+    least = min(usual, max(row.filled for row in body))
+    return Layout(table.delimiter, body[0].line, columns, least, usual)

@@ -1,0 +1,90 @@
+"""What the name of a column says about its contents."""
+
+import re
+import unicodedata
+
+__all__ = [
+    "is_plain_time_name",
+    "is_time_name",
+    "names_arrival",
+    "names_other_time",
+    "same_name",
+    "unit_in_name",
+]
+
+
+def _vocabulary(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_UNITS = {
+    word: unit
+    for unit, spellings in {
+        "ns": "ns nsec nsecs nano nanos nanosecond nanoseconds",
+        "us": "us μs usec usecs μsec micro micros microsecond microseconds",
+        "ms": "ms msec msecs milli millis millisecond milliseconds",
+        "s": "s sec secs second seconds",
+        "min": "min mins minute minutes",
+        "h": "h hr hrs hour hours",
+        "d": "days",
+    }.items()
+    for word in spellings.split()
+}
+_ARRIVAL = _vocabulary("arrival arrivals arrived arrive")
+_TIME = _ARRIVAL | _vocabulary(
+    "t ts time times timestamp timestamps datetime date epoch unixtime offset "
+    "start started submit submitted created received"
+)
+_FILLER = _vocabulary("at in of stamp unix utc local request requests")
+# Words for lengths of time, and for moments other than the arrival.
+_OTHER = _vocabulary(
+    "service response duration latency taken wait waiting processing execution exec run cpu "
+    "gap gaps inter interarrival interval delta between zone bytes size "
+    "end ended finish finished completion completed departure updated"
+)
+_RUN_TOGETHER = re.compile(
+    f"({'|'.join(sorted(_TIME | _OTHER | {'event', 'request'}))})?(timestamp|time|epoch)(ms|us|ns)?"
+)
+
+
+def same_name(one: str, other: str) -> bool:
+    """Whether two names differ only in letter case, spacing or Unicode form."""
+    return _folded(one).split() == _folded(other).split()
+
+
+def is_time_name(name: str) -> bool:
+    """Whether a column of this name may hold arrival times."""
+    return not _TIME.isdisjoint(_words(name)) and not names_other_time(name)
+
+
+def is_plain_time_name(name: str) -> bool:
+    """Whether the name speaks of times and nothing else, as a title would."""
+    return is_time_name(name) and set(_words(name)) <= _TIME | _FILLER | _UNITS.keys()
+
+
+def names_arrival(name: str) -> bool:
+    """Whether the name says outright that these are the arrivals."""
+    return not _ARRIVAL.isdisjoint(_words(name))
+
+
+def names_other_time(name: str) -> bool:
+    """Whether the name is that of a length of time, or of a moment other than the arrival."""
+    return not _OTHER.isdisjoint(_words(name))
+
+
+def unit_in_name(name: str) -> set[str]:
+    """The units of time that the name mentions."""
+    return {_UNITS[word] for word in _words(name) if word in _UNITS}
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
+def _words(name: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|['’]s\b", " ", name[:200])
+    words = []
+    for word in re.findall(r"[^\W\d_]+", _folded(spaced)):
+        joined = _RUN_TOGETHER.fullmatch(word)
+        words += [part for part in joined.groups() if part] if joined else [word]
+    return words

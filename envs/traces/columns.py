@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from .cells import listed, option, quoted
 from .date_shapes import shape_of
-from .names import is_time_name, names_arrival, names_other_time, same_name
+from .names import ends_in_time, is_plain_time_name, names_arrival, names_other_time, same_name
 from .numbers import is_number
 
 __all__ = ["Column", "choose_time_columns", "find_column", "kind_of"]
@@ -17,7 +17,8 @@ def kind_of(value: str) -> str | None:
         return "number"
     shape = shape_of(value)
     if shape is None:
-        return None
+        # 17:04 is no time alone, but it is one beside a date.
+        return "clock" if ":" in value and shape_of(f"2000-01-01 {value}") else None
     return "clock" if not shape.has_date else "datetime" if shape.has_clock else "date"
 
 
@@ -71,7 +72,11 @@ def choose_time_columns(
     else:
         chosen = find_column(columns, wanted, "time_column")
     partner = {"clock": "date", "date": "clock"}.get(chosen.kind or "")
-    partners = [column for column in columns if partner and column.kind == partner]
+    partners = [
+        column
+        for column in columns
+        if partner and column.kind == partner and not names_other_time(column.name)
+    ]
     if len(partners) > 1:
         raise ValueError(
             f"{quoted(chosen.label)} could go with any of "
@@ -86,13 +91,15 @@ def _guess(free: list[Column], columns: list[Column]) -> Column:
     found = [
         column
         for column in possible
-        if (column.kind and is_time_name(column.name)) or column.kind in ("datetime", "clock")
+        if is_plain_time_name(column.name)
+        or (column.kind and ends_in_time(column.name))
+        or column.kind in ("datetime", "clock")
     ]
     if any(column.kind in ("datetime", "clock") for column in found):
         found = [column for column in found if column.kind != "date"]
     found = [column for column in found if names_arrival(column.name)] or found
     # With no good candidate, a fitting name still earns a message about the value that is wrong.
-    found = found or [column for column in free if is_time_name(column.name)]
+    found = found or [column for column in free if ends_in_time(column.name)]
     if not found and len(filled) == 1:
         found = possible
     elif not found and not any(column.name for column in columns):

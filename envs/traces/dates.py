@@ -97,8 +97,9 @@ class DateColumn:
             )
 
     def _rule_out(self, valid: dict[str, _Flags], cells: Cells) -> None:
-        failures = sorted((int(ok.argmin()), order) for order, ok in valid.items() if not ok.all())
-        for row, order in failures:
+        failures = [(int(ok.argmin()), order) for order, ok in valid.items() if not ok.all()]
+        # On a tie the rare year-first order goes first, so that a message names a common one.
+        for row, order in sorted(failures, key=lambda failure: (failure[0], failure[1] != "ymd")):
             del self._readings[order]
             if not self._readings:
                 rule = f"the years {_FIRST_YEAR} to {_LAST_YEAR}"
@@ -108,7 +109,7 @@ class DateColumn:
                     f"{cells.cite(row)} is not a possible date and time, given {rule}; "
                     "correct or remove the row"
                 )
-            if order != "ymd" and all(valid[other][row] for other in self._readings):
+            if order != "ymd" and any(valid[other][row] for other in self._readings):
                 self._order_source = f"line {cells.lines[row]} requires"
 
 

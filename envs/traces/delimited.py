@@ -7,6 +7,7 @@ standard library's strict reader.
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -21,6 +22,8 @@ from .layout import Layout
 from .source import MAX_LINE_BYTES, Block, decode
 
 __all__ = ["long_fields", "read_delimited"]
+
+_TOTAL = re.compile(r"(?i)(?:grand |sub)?totals?:?|sum:?|average:?|mean:?")
 
 
 @contextmanager
@@ -37,7 +40,7 @@ def read_delimited(
     blocks: Iterable[Block], layout: Layout, wanted: list[int]
 ) -> Iterator[list[Cells]]:
     """The cells of the wanted columns, of which the first holds times, a block at a time."""
-    unfinished = None
+    unfinished, last = None, Block(b"", 0)
     for block in blocks:
         if unfinished:
             block = Block(unfinished.data + block.data, unfinished.first_line)
@@ -47,15 +50,28 @@ def read_delimited(
         if cells is None:
             cells, unfinished = _read_irregular(block, layout, wanted)
         if cells[0].lines.size:
+            last = _from_line(block, int(cells[0].lines[-1]))
             yield cells
         if unfinished and len(unfinished.data) > MAX_LINE_BYTES:
             break
     if unfinished:
         raise _bad_quote(unfinished, unfinished.first_line)
+    _refuse_total(last, layout)
 
 
 def _from_line(block: Block, line: int) -> Block:
-    return Block(block.data.split(b"\n", line - block.first_line)[-1], line)
+    ends = np.flatnonzero(np.frombuffer(block.data, np.uint8) == ord("\n"))
+    skipped = line - block.first_line
+    return Block(block.data[ends[skipped - 1] + 1 :], line) if skipped else block
+
+
+def _refuse_total(last: Block, layout: Layout) -> None:
+    """A spreadsheet's closing sum of numeric times would pass for one more request."""
+    label = decode(last.data).partition(layout.delimiter)[0].strip('" ')
+    if _TOTAL.fullmatch(label) and layout.columns[0].sample.count(label) <= 1:
+        raise ValueError(
+            f"line {last.first_line}: {quoted(label)} marks a summary, not a request; remove it"
+        )
 
 
 def _read_regular(block: Block, layout: Layout, wanted: list[int]) -> list[Cells] | None:
@@ -145,10 +161,10 @@ def _check_width(row: list[str], line: int, least: int, most: int, delimiter: st
 def _swallows_rows(row: list[str], layout: Layout, time: int) -> bool:
     """Whether a row of several lines is really several requests between two stray quotes."""
     lines = [line.split(layout.delimiter) for line in layout.delimiter.join(row).split("\n")]
-    return all(
+    lines = [cells for cells in lines if any(cells)]
+    return len(lines) > 1 and all(
         len(cells) >= max(layout.least_cells, time + 1) and kind_of(cells[time].strip())
         for cells in lines
-        if any(cells)
     )
 
 

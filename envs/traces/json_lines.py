@@ -107,7 +107,7 @@ def _read_each(records: list[bytes], numbers: list[int], wanted: list[str]) -> l
 
 def _read_alike(records: list[bytes], first_line: int, wanted: list[str]) -> list[pa.Array] | None:
     data = b"\n".join(records)
-    # Arrow ignores line breaks, and crashes the process on a record that is a bare null.
+    # Arrow ignores line breaks, and crashes the process on input that opens with a bare null.
     if data.count(b"}\n{") != len(records) - 1 or not data.endswith(b"}"):
         return None
     first = {".".join(path): (path, value) for path, value in _fields(records[0], first_line)}

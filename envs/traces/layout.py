@@ -83,7 +83,7 @@ def find_layout(block: Block, time_column: str | int | None, decimal: str | None
             table = split(_BARE)
         elif table.delimiter == "," and not table.merit[0]:
             table = _table_or_bare(table, split(_BARE), time_column, decimal)
-    return _describe(table)
+    return _describe(table, is_name)
 
 
 def _rows(lines: list[str], first_line: int, delimiter: str) -> list[_Row]:
@@ -112,23 +112,41 @@ def _rows(lines: list[str], first_line: int, delimiter: str) -> list[_Row]:
 
 
 def _find_header(delimiter: str, rows: list[_Row], is_name: Callable[[str], bool]) -> _Table:
+    def names_times(row: _Row) -> bool:
+        return any(is_name(cell) and is_plain_time_name(cell) for cell in row.cells)
+
     for index, (row, below) in enumerate(pairwise(rows)):
-        is_title = len(row.cells) == 1 and below.filled > 1
         over_times = (cell for cell, time in zip(row.cells, below.is_time, strict=False) if time)
-        if not is_title and any(is_name(cell) and not _is_data(cell) for cell in over_times):
+        if not any(is_name(cell) and not _is_data(cell) for cell in over_times):
+            continue
+        is_title = len(row.cells) == 1 and below.filled > 1
+        # Such as "Invalid Date" in the first row, right under the true header.
+        is_damage = (_repeats(row, below) or not names_times(row)) and any(
+            names_times(other) and other.filled == row.filled for other in rows[:index]
+        )
+        if not is_title and not is_damage:
             return _Table(delimiter, rows[:index], row, rows[index + 1 :])
 
-    # A first row with a damaged time must not pass for a header and vanish.
-    start = next(
-        (i for i, row in enumerate(rows) if any(row.is_time) or _is_data(row.cells[0])), len(rows)
-    )
+    start = next((i for i in range(len(rows)) if _is_request(rows[i], rows[i + 1 :])), len(rows))
     width = rows[start].filled if start < len(rows) else 1
     above = [i for i in range(start) if len(rows[i].cells) >= min(width, 2)]
     above = [i for i in above if any(map(is_name, rows[i].cells))] or above
+    above = [i for i in above if names_times(rows[i])] or above
     if not above:
         return _Table(delimiter, rows[:start], None, rows[start:])
     index = above[-1] if start < len(rows) else above[0]
     return _Table(delimiter, rows[:index], rows[index], rows[index + 1 :])
+
+
+def _is_request(row: _Row, below: list[_Row]) -> bool:
+    """Lenient, so that a first row with a damaged time does not pass for a header and vanish."""
+    if any(row.is_time) or any(map(_is_data, row.cells)):
+        return True
+    return any(any(other.is_time) and _repeats(row, other) for other in below)
+
+
+def _repeats(row: _Row, other: _Row) -> bool:
+    return any(a and a == b for a, b in zip(row.cells, other.cells, strict=False))
 
 
 def _is_data(cell: str) -> bool:
@@ -156,7 +174,7 @@ def _table_or_bare(
     )
 
 
-def _describe(table: _Table) -> Layout:
+def _describe(table: _Table, is_name: Callable[[str], bool]) -> Layout:
     header, body = table.header, table.body
     if not body:
         found = f", only {quoted(header.cells[0])} on line {header.line}" if header else ""
@@ -171,7 +189,7 @@ def _describe(table: _Table) -> Layout:
         # A line such as "Exported,2024-01-01" is a title; one that could be a request is not.
         if header and len(row.cells) >= header.filled:
             for name, cell, is_time in zip(names, row.cells, row.is_time, strict=False):
-                if is_time and (is_time_name(name) or row.is_time[0]):
+                if is_time and (is_name(name) or row.is_time[0]):
                     raise ValueError(
                         f"line {row.line}: {quoted(cell)} looks like a request, but the header is "
                         f"on line {header.line}; move the header above it, or remove the line"

@@ -4,6 +4,7 @@ import re
 import unicodedata
 
 __all__ = [
+    "ends_in_time",
     "is_plain_time_name",
     "is_time_name",
     "names_arrival",
@@ -57,8 +58,14 @@ def is_time_name(name: str) -> bool:
     return not _TIME.isdisjoint(_words(name)) and not names_other_time(name)
 
 
+def ends_in_time(name: str) -> bool:
+    """Whether the name is that of a time, like `event_time_ms` and unlike `time_to_first_byte`."""
+    words = [word for word in _words(name) if word not in _FILLER and word not in _UNITS]
+    return is_time_name(name) and words[-1] in _TIME
+
+
 def is_plain_time_name(name: str) -> bool:
-    """Whether the name speaks of times and nothing else, as a title would."""
+    """Whether the name speaks of times and nothing else, which a title seldom does."""
     return is_time_name(name) and set(_words(name)) <= _TIME | _FILLER | _UNITS.keys()
 
 

@@ -38,9 +38,8 @@ def is_number(value: str) -> bool:
 
 @dataclass(frozen=True)
 class Numbers:
-    """The values `origin + offsets`, with the cells that hold the least and the greatest."""
+    """Values less a common origin, with the least and the greatest in full and their cells."""
 
-    origin: int
     offsets: NDArray[np.float64]
     least: tuple[float, str]
     greatest: tuple[float, str]
@@ -75,7 +74,7 @@ class NumberColumn:
 
     def add(self, cells: Cells) -> None:
         if pc.all(pc.ascii_is_decimal(cells.text)).as_py():
-            texts = dict.fromkeys(self._readings, cells.text)
+            texts = dict.fromkeys(self._readings, cells.text)  # the common case needs no pattern
         else:
             self._rule_out(cells)
             texts = {mark: _plain(cells.text, mark) for mark in self._readings}
@@ -83,7 +82,7 @@ class NumberColumn:
             _extend(reading, texts[mark], cells)
 
     def numbers(self, usual_decimal: str | None) -> Numbers:
-        """The values. `usual_decimal` settles those, like 1.234, that the mark is at home in."""
+        """The values. If all are like 1.234, their mark is decimal only if it is the usual one."""
         mark = self.decimal or "."
         if self.decimal is None and self._first_marked:
             mark, cited = self._first_marked
@@ -93,9 +92,7 @@ class NumberColumn:
                     f"it; pass {option('decimal', '.')} or {option('decimal', ',')}"
                 )
         reading = self._readings[mark]
-        offsets = np.concatenate(reading.parts)
-        self._readings = {mark: _Reading(None)}
-        return Numbers(reading.origin or 0, offsets, reading.least, reading.greatest)
+        return Numbers(np.concatenate(reading.parts), reading.least, reading.greatest)
 
     def _rule_out(self, cells: Cells) -> None:
         misfits = {mark: _first(cells.text, _GRAMMAR[mark], False) for mark in self._readings}
@@ -110,7 +107,7 @@ class NumberColumn:
                 )
             else:
                 chooser = option("time_column" if self._times else "service_column")
-                wanted = "a time in a known form" if self._is_first(row) else "a number"
+                wanted = "a time in a known form" if self._times and not row else "a number"
                 raise ValueError(
                     f"{cells.cite(row)} is not {wanted}; correct or remove the row, or choose "
                     f"another column with {chooser}"
@@ -124,9 +121,6 @@ class NumberColumn:
                 f"{cells.cite(0)} has been rounded to six digits, as spreadsheets do to long "
                 "numbers; export the column again with all its digits"
             )
-
-    def _is_first(self, row: int) -> bool:
-        return self._times and row == 0
 
 
 def _first(text: pa.StringArray, pattern: str, matching: bool) -> int:

@@ -38,19 +38,20 @@ class Options:
 def parse_log(blocks: Iterator[Block], options: Options) -> tuple[_Floats, _Floats | None]:
     """The times in seconds and the sizes, both in the order of the rows."""
     head = _opening(blocks)
-    blocks = chain([head], blocks)
     if re.match(rb"\[\s*(\{|\]|[-0-9.eE]+\s*[,\]])|\[\n", head.data):
         raise ValueError(
             "it is one JSON array; put each request on a line of its own, as `jq -c '.[]'` does"
         )
-    if re.match(rb'\s*\{\s*["}]', head.data):
+    if comments := re.match(rb'(?:[ \t]*+(?:#.*|//.*)?\n){0,100}(?=[ \t]*+\{\s*+["}])', head.data):
+        head = Block(head.data[comments.end() :], head.first_line + comments[0].count(b"\n"))
         time, service = _choose(json_columns(head), options)
-        batches = read_json_lines(blocks, [column.name for column in time + service])
+        batches = read_json_lines(chain([head], blocks), [column.name for column in time + service])
         return _convert(batches, time, service, options, usual_decimal=".")
     with long_fields():
         layout = find_layout(head, options.time_column, options.decimal)
         time, service = _choose(layout.columns, options)
-        batches = read_delimited(blocks, layout, [column.index for column in time + service])
+        wanted = [column.index for column in time + service]
+        batches = read_delimited(chain([head], blocks), layout, wanted)
         # Semicolons come from locales in which 1.234 is over a thousand.
         usual_decimal = None if layout.delimiter == ";" else "."
         return _convert(batches, time, service, options, usual_decimal)
@@ -103,7 +104,7 @@ def _convert(
         seconds = times.seconds()
     else:
         # A mark that either column proves holds for the other too.
-        usual_decimal = times.decimal or (service and sizes.decimal) or usual_decimal
+        usual_decimal = times.decimal or sizes.decimal or usual_decimal
         seconds = to_seconds(times.numbers(usual_decimal), time[0].name, options.unit)
     return seconds, _sizes(sizes.numbers(usual_decimal), service[0]) if service else None
 

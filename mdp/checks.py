@@ -1,0 +1,34 @@
+"""Validation of the numbers that users pass, with errors that name the parameter."""
+
+import math
+from numbers import Integral, Real
+
+__all__ = ["count", "optional_count", "positive"]
+
+
+def positive(name: str, value: object, *, or_zero: bool = False) -> float:
+    """Return `value` as a float, if it is finite and above zero (or zero, where allowed)."""
+    wanted = "zero or more" if or_zero else "above zero"
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise ValueError(f"{name} must be a number {wanted}, not {value!r}")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        raise ValueError(f"{name} must be finite and {wanted}, not {number!r}")
+    return number
+
+
+def count(name: str, value: object, *, least: int = 1, most: int = 10**15) -> int:
+    """Return `value` as an int, if it is a whole number from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if int(value) > most:
+        raise ValueError(f"{name} must be at most {most:,}")
+    return int(value)
+
+
+def optional_count(name: str, value: object) -> int | None:
+    """Like `count`, but None passes through."""
+    return None if value is None else count(name, value)

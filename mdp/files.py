@@ -1,0 +1,69 @@
+"""Stored files: versioned JSON, gzipped or not, read within a limit and written atomically."""
+
+import gzip
+import json
+import os
+import uuid
+import zlib
+from pathlib import Path
+from typing import Any
+
+__all__ = ["MAX_BYTES", "PathLike", "check_format", "read_json", "write_atomically", "write_json"]
+
+PathLike = str | os.PathLike[str]
+
+MAX_BYTES = 8 * 2**20
+"""Twice what the largest model's policy table needs."""
+
+
+def write_atomically(path: PathLike, data: bytes) -> None:
+    """Write a whole file or none of it. Missing folders are made."""
+    target = Path(path)
+    if target.is_dir():
+        raise IsADirectoryError(f"{target} is a folder; name a file")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_json(path: PathLike, document: dict[str, Any]) -> None:
+    """Write `document`, gzipped if the name ends in .gz."""
+    data = (json.dumps(document, indent=1, allow_nan=False) + "\n").encode()
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"{path} would be larger than the limit of {MAX_BYTES >> 20} MiB")
+    write_atomically(path, gzip.compress(data, mtime=0) if str(path).endswith(".gz") else data)
+
+
+def read_json(path: PathLike) -> Any:
+    """Read a JSON file. Damage is a ValueError, which leaves naming the file to the caller."""
+    with open(path, "rb") as file:
+        is_gzip = file.peek(2)[:2] == b"\x1f\x8b"
+        try:
+            data = (gzip.GzipFile(fileobj=file) if is_gzip else file).read(MAX_BYTES + 1)
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise ValueError(f"its compression is damaged ({error})") from None
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"it is larger than the limit of {MAX_BYTES >> 20} MiB")
+    try:
+        return json.loads(data)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"it is not valid JSON ({error})") from None
+
+
+def check_format(document: Any, name: str, version: int) -> None:
+    """Raise a ValueError unless `document` declares this format and version."""
+    if not isinstance(document, dict) or document.get("format") != name:
+        raise ValueError(f"it is not in the format {name!r}")
+    found = document.get("version")
+    if type(found) is not int or found != version:
+        raise ValueError(
+            f"it has format version {found!r:.20}, and this release reads version {version}; "
+            "if the file is newer, upgrade serveralloc"
+        )

@@ -1,0 +1,163 @@
+"""The semi-Markov decision model of the paper's sections V and VII. The rates live here alone.
+
+An action changes the fleet at once and picks a routing. What happens next depends only on the
+result, which we call a *setting*: `routing * n_states + state after the action`. In a setting,
+
+    requests arrive at each site at rate λ (none at the cap on requests),
+    one departs at rate min(n, m) μ,
+    a setup completes at rate a / Δ,
+
+and cost accrues at the rate ω n + μ (m + a), plus ω λ₁ D_R under R12. Writing the rates by setting
+rather than by state and action makes the two-site model 13 times smaller.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .actions import EFFECTS, PROVISIONING, is_allowed
+from .states import Caps, StateSpace
+from .systems import System, TwoSite, sites_of
+
+__all__ = ["EVENTS", "Model"]
+
+EVENTS = {
+    1: ("arrival", "departure", "setup"),
+    2: ("arrival1", "departure1", "setup1", "arrival2", "departure2", "setup2"),
+}
+"""By the number of sites: the events, in the order of the columns of `Model.rates`."""
+
+
+class Model:
+    """A system cut off at some caps.
+
+    Attributes:
+        moves: provisioning × fleets; the fleet that an action leaves, or -1 if it is not allowed.
+        rates: settings × events; the rate of each event.
+        targets: settings × events; the state that each event leads to.
+        total_rate: by setting, the sum of its rates. A setting without events is forbidden.
+        requests: by setting, the requests present or in transit; λR is its mean.
+        server_cost: by setting, μ (m + a); C is its mean.
+        cost: by setting, the rate at which the objective accrues.
+    """
+
+    def __init__(self, system: System, caps: Caps) -> None:
+        self.system = system
+        self.caps = caps
+        self.space = space = StateSpace(caps)
+        self.n_states = space.n_states
+        self.routings = space.sites
+        self.arrival_rate = sum(site.arrival_rate for site in sites_of(system))
+        self.moves = np.stack([self._move(parts) for parts in PROVISIONING[space.sites]])
+        self.n_actions = self.routings * len(self.moves)
+        self.rates, self.targets = self._events()
+        self.total_rate = np.einsum("pe->p", self.rates)
+
+        requests = np.empty((self.routings, *space.shape))
+        requests[:] = space.queues.sum(axis=1)
+        if isinstance(system, TwoSite):
+            requests[1] += system.arrival_rates[0] * system.transfer_time
+        self.requests = requests.ravel()
+        allocated = (space.ready + space.setups).sum(axis=1)
+        self.server_cost = np.tile(
+            np.repeat(system.service_rate * allocated, space.shape[1]), self.routings
+        )
+        self.cost = system.delay_weight * self.requests + self.server_cost
+
+    @cached_property
+    def tick_rate(self) -> float:
+        """Λ, the rate of the uniformised chain: the largest total rate."""
+        return float(self.total_rate.max())
+
+    @cached_property
+    def at_request_cap(self) -> np.ndarray:
+        """By state, whether arrivals are turned away."""
+        return np.tile(self.space.queues.sum(axis=1) == self.caps.requests, self.space.shape[0])
+
+    @cached_property
+    def masks(self) -> np.ndarray:
+        """states × actions; which actions are allowed."""
+        states = np.arange(self.n_states)
+        local = [self._settings(states, a) >= 0 for a in range(len(self.moves))]
+        return np.tile(np.stack(local, axis=1), self.routings)
+
+    def resolve(self, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The actions that take effect when `actions` are chosen in `states`, and their settings.
+
+        One that is not allowed acts as NC with the same routing or, where NC is forbidden too, as
+        the first allowed action.
+        """
+        states, actions = np.broadcast_arrays(states, actions)
+        actions = actions.astype(np.int64)
+        settings = self._settings(states, actions)
+        for fallback in (None, *range(1, len(self.moves))):
+            refused = settings < 0
+            if not refused.any():
+                break
+            chosen = actions[refused]
+            actions[refused] = chosen - chosen % len(self.moves) if fallback is None else fallback
+            settings[refused] = self._settings(states[refused], actions[refused])
+        return actions, settings
+
+    def actions_to(self, settings: np.ndarray) -> np.ndarray:
+        """The action that leads each state to its entry in `settings`."""
+        routing, after = np.divmod(settings.reshape(self.space.shape), self.n_states)
+        after //= self.space.shape[1]
+        actions = routing * len(self.moves)
+        for provisioning, fleets in enumerate(self.moves):
+            actions += provisioning * (after == fleets[:, None])
+        return actions.ravel()
+
+    def rate_matrix(self) -> sparse.csr_array:
+        """settings × states; q(s, action, s′) is the entry at the action's setting and s′."""
+        starts = np.arange(0, self.rates.size + 1, self.rates.shape[1], dtype=np.int32)
+        entries = (self.rates.ravel(), self.targets.ravel(), starts)
+        return sparse.csr_array(entries, shape=(len(self.rates), self.n_states))
+
+    def _settings(self, states: np.ndarray, actions: np.ndarray | int) -> np.ndarray:
+        """The settings that actions lead to, or -1 where they are not allowed."""
+        routing, provisioning = np.divmod(actions, len(self.moves))
+        fleet, queue = np.divmod(states, self.space.shape[1])
+        after = self.moves[provisioning, fleet]
+        settings = routing * self.n_states + after * self.space.shape[1] + queue
+        return np.where((after >= 0) & (self.total_rate[settings] > 0), settings, -1)
+
+    def _move(self, parts: tuple) -> np.ndarray:
+        space, caps = self.space, self.caps
+        allowed = np.ones(space.shape[0], dtype=bool)
+        for i, action in enumerate(parts):
+            m, a = space.ready[:, i], space.setups[:, i]
+            allowed &= is_allowed(action, m, a, caps.servers[i], caps.setups[i])
+        more_ready, more_setups = np.transpose([EFFECTS[action] for action in parts])
+        after = space.fleet_index(space.ready + more_ready, space.setups + more_setups)
+        return np.where(allowed, after, -1)
+
+    def _events(self) -> tuple[np.ndarray, np.ndarray]:
+        space, system = self.space, self.system
+        n_fleets, n_queues = space.shape
+        shape = (self.routings, n_fleets, n_queues, 3 * space.sites)
+        rates, targets = np.empty(shape), np.empty(shape, dtype=np.int32)
+        same_fleet, same_queue = np.arange(n_fleets)[:, None] * n_queues, np.arange(n_queues)
+        has_room = space.queues.sum(axis=1) < self.caps.requests
+        one_at = np.eye(space.sites, dtype=int)
+
+        # An event that cannot happen keeps a rate of zero, and a target that exists.
+        for i, site in enumerate(sites_of(system)):
+            n, m, a = space.queues[:, i], space.ready[:, i, None], space.setups[:, i, None]
+            arrival, departure, setup = range(3 * i, 3 * i + 3)
+
+            rates[..., arrival] = site.arrival_rate * has_room
+            for routing in range(self.routings):
+                joined = space.queues + one_at[max(i, routing)] * has_room[:, None]
+                targets[routing, ..., arrival] = same_fleet + space.queue_index(joined)
+
+            rates[..., departure] = np.minimum(n, m) * system.service_rate
+            left = space.queues - one_at[i] * (n > 0)[:, None]
+            targets[..., departure] = same_fleet + space.queue_index(left)
+
+            rates[..., setup] = a / system.setup_time
+            done = one_at[i] * (a > 0)
+            fleet = space.fleet_index(space.ready + done, space.setups - done)
+            targets[..., setup] = fleet[:, None] * n_queues + same_queue
+        return rates.reshape(-1, shape[-1]), targets.reshape(-1, shape[-1])

@@ -1,0 +1,114 @@
+"""The states inside a set of caps, and their numbering.
+
+A state is a *fleet*, the (m, a) of each site, and a *queue*, the n of each site. Its index is
+`fleet * n_queues + queue`, so the empty system is state 0 and an array over states reshapes to a
+fleets × queues grid. Stored policy tables rely on this order.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+__all__ = ["MAX_STATES", "Caps", "StateSpace"]
+
+MAX_STATES = 4_000_000
+
+
+@dataclass(frozen=True)
+class Caps:
+    """Where a model is cut off: all requests together, and servers and setups at each site."""
+
+    requests: int
+    servers: tuple[int, ...]
+    setups: tuple[int, ...]
+
+    @property
+    def n_states(self) -> int:
+        """The number of states, found without building them."""
+        sites = len(self.servers)
+        fleets = math.prod(map(_fleets_at_site, self.servers, self.setups))
+        return fleets * math.comb(self.requests + sites, sites)
+
+
+class StateSpace:
+    """All states within `caps`."""
+
+    def __init__(self, caps: Caps) -> None:
+        self.check_size(caps)
+        self.caps = caps
+        self.sites = len(caps.servers)
+        self.n_states = caps.n_states
+
+        if self.sites == 1:
+            self.queues = np.arange(caps.requests + 1)[:, None]
+        else:
+            total, second = np.tril_indices(caps.requests + 1)
+            self.queues = np.stack([total - second, second], axis=1)
+
+        site_fleets = list(map(_site_fleets, caps.servers, caps.setups))
+        grid = np.indices([len(fleets) for fleets in site_fleets]).reshape(self.sites, -1)
+        self.ready = np.stack([site_fleets[i][grid[i], 0] for i in range(self.sites)], axis=1)
+        self.setups = np.stack([site_fleets[i][grid[i], 1] for i in range(self.sites)], axis=1)
+        self.shape = (len(self.ready), len(self.queues))
+
+    @staticmethod
+    def check_size(caps: Caps) -> None:
+        """Refuse caps past the limit on states, before anything is allocated."""
+        if caps.n_states > MAX_STATES:
+            servers = " + ".join(map(str, caps.servers))
+            raise ValueError(
+                f"the model needs {caps.n_states:,} states ({caps.requests:,} requests, "
+                f"{servers} servers), past the limit of {MAX_STATES:,}; lower max_requests, "
+                "max_servers or max_setups. Where caps are unset, a lighter load or a larger "
+                "delay_weight shrinks them, and max_servers=None takes only the servers needed"
+            )
+
+    @cached_property
+    def states(self) -> np.ndarray:
+        """One row for each state: [n, m, a] for each site in turn."""
+        states = np.empty((*self.shape, self.sites, 3), dtype=np.int32)
+        states[..., 0] = self.queues
+        states[..., 1] = self.ready[:, None]
+        states[..., 2] = self.setups[:, None]
+        states.flags.writeable = False
+        return states.reshape(self.n_states, -1)
+
+    def fleet_index(self, ready: np.ndarray, setups: np.ndarray) -> np.ndarray:
+        """Indices of fleets, given m and a with the sites along the last axis."""
+        index: Any = 0
+        for i, caps in enumerate(zip(self.caps.servers, self.caps.setups, strict=True)):
+            a = setups[..., i]
+            within = _fleets_at_site(ready[..., i] + a - 1, caps[1]) + a
+            index = index * _fleets_at_site(*caps) + within
+        return np.asarray(index)
+
+    def queue_index(self, queues: np.ndarray) -> np.ndarray:
+        """Indices of queues, given n with the sites along the last axis."""
+        total = queues.sum(axis=-1)
+        return total if self.sites == 1 else total * (total + 1) // 2 + queues[..., 1]
+
+    def index(self, states: np.ndarray) -> np.ndarray:
+        """Indices of states within the caps, given as rows like those of `states`."""
+        n, m, a = (np.asarray(states, dtype=np.int64)[..., part::3] for part in range(3))
+        return self.fleet_index(m, a) * self.shape[1] + self.queue_index(n)
+
+    def contains(self, states: np.ndarray) -> np.ndarray:
+        """Which of some states, with no negative counts, lie within the caps."""
+        n, m, a = (states[..., part::3] for part in range(3))
+        fits = (m + a <= self.caps.servers) & (a <= self.caps.setups)
+        return np.asarray(fits.all(axis=-1) & (n.sum(axis=-1) <= self.caps.requests))
+
+
+def _fleets_at_site(servers: Any, setups: int) -> Any:
+    """How many (m, a) have m + a ≤ servers and a ≤ setups."""
+    widest = min(servers, setups) if isinstance(servers, int) else np.minimum(servers, setups)
+    return (widest + 1) * (2 * servers + 2 - widest) // 2
+
+
+def _site_fleets(servers: int, setups: int) -> np.ndarray:
+    """The (m, a) of one site, ordered by m + a and then by a."""
+    total, a = np.nonzero(np.arange(setups + 1) <= np.arange(servers + 1)[:, None])
+    return np.stack([total - a, a], axis=1)

@@ -1,0 +1,199 @@
+"""The two systems of the paper, as frozen and validated parameter sets."""
+
+import dataclasses
+import difflib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+from .checks import count, optional_count, positive
+
+__all__ = [
+    "SingleSite",
+    "Site",
+    "System",
+    "TwoSite",
+    "as_system",
+    "describe",
+    "make_system",
+    "sites_of",
+    "system_from_dict",
+]
+
+# Products of a few parameters must stay far inside the range of a float.
+_SMALLEST, _LARGEST = 1e-30, 1e30
+
+
+@dataclass(frozen=True)
+class SingleSite:
+    """One queue, served by servers that take time to set up.
+
+    Attributes:
+        arrival_rate: λ, requests per unit of time.
+        service_rate: μ, requests per unit of time at one busy server.
+        setup_time: Δ, the mean time from asking for a server to having it.
+        delay_weight: ω, the weight of delay in the objective ωλR + C.
+        max_servers: Cap on ready servers plus setups. None is unlimited.
+        max_setups: Cap on setups in progress at once. None leaves only `max_servers`.
+        max_requests: Cap on requests in the model. None chooses one that does not matter.
+    """
+
+    arrival_rate: float = 0.6
+    service_rate: float = 1.0
+    setup_time: float = 2.0
+    delay_weight: float = 1.0
+    max_servers: int | None = 2
+    max_setups: int | None = None
+    max_requests: int | None = None
+
+    def __post_init__(self) -> None:
+        _check_shared(self)
+        _store(self, "arrival_rate", _parameter("arrival_rate", self.arrival_rate))
+        for name in ("max_servers", "max_setups"):
+            _store(self, name, optional_count(name, getattr(self, name)))
+        _check_load("arrival_rate", self.arrival_rate, self.service_rate, self.max_servers)
+
+
+@dataclass(frozen=True)
+class TwoSite:
+    """Two sites with a queue each and one setup at a time. Site 1 may send requests to site 2.
+
+    Attributes:
+        arrival_rates: (λ₁, λ₂), from the clients local to each site.
+        service_rate: μ, the same at both sites.
+        setup_time: Δ, the same at both sites.
+        delay_weight: ω, the weight of delay in the objective ωλR + C.
+        max_servers: Cap on ready servers plus setups at each site. None is unlimited.
+        transfer_time: D_R, added to the response time of a request served remotely.
+        max_requests: Cap on requests at both sites together. None chooses one.
+    """
+
+    arrival_rates: tuple[float, float] = (0.8, 0.04)
+    service_rate: float = 1.0
+    setup_time: float = 2.0
+    delay_weight: float = 1.0
+    max_servers: tuple[int | None, int | None] = (1, 1)
+    transfer_time: float = 4.0
+    max_requests: int | None = None
+
+    def __post_init__(self) -> None:
+        _check_shared(self)
+        rates = tuple(_parameter("arrival_rates", x) for x in _pair(self, "arrival_rates"))
+        first, second = (optional_count("max_servers", x) for x in _pair(self, "max_servers"))
+        _store(self, "arrival_rates", rates)
+        _store(self, "max_servers", (first, second))
+        _store(self, "transfer_time", _parameter("transfer_time", self.transfer_time, True))
+        both = None if first is None or second is None else first + second
+        _check_load("the sum of arrival_rates", sum(rates), self.service_rate, both)
+        # Requests travel one way only, so site 2 must carry its own.
+        _check_load("site 2's entry in arrival_rates", rates[1], self.service_rate, second)
+
+
+System = SingleSite | TwoSite
+_Kind = TypeVar("_Kind", bound=System)
+
+
+class Site(NamedTuple):
+    """What differs between the sites of a system. A limit of infinity is no limit."""
+
+    arrival_rate: float
+    max_servers: float
+    max_setups: float
+
+
+def sites_of(system: System) -> tuple[Site, ...]:
+    """Either kind of system as a row of sites, so that code need not tell the kinds apart."""
+    if isinstance(system, SingleSite):
+        servers, setups = system.max_servers or math.inf, system.max_setups or math.inf
+        return (Site(system.arrival_rate, servers, setups),)
+    pairs = zip(system.arrival_rates, system.max_servers, strict=True)
+    return tuple(Site(rate, servers or math.inf, 1) for rate, servers in pairs)
+
+
+def make_system(kind: type[_Kind], keywords: Mapping[str, Any]) -> _Kind:
+    """Build a system from keywords, naming an unknown one and its nearest match."""
+    known = [field.name for field in dataclasses.fields(kind)]
+    for name in keywords:
+        if name not in known:
+            near = difflib.get_close_matches(str(name), known, n=1)
+            hint = f"did you mean {near[0]!r}? " if near else ""
+            raise TypeError(
+                f"{kind.__name__} has no parameter {name!r}; {hint}it takes {', '.join(known)}"
+            )
+    return kind(**keywords)  # type: ignore[return-value]
+
+
+def system_from_dict(fields: Mapping[str, Any]) -> System:
+    """Undo `dataclasses.asdict`, for either kind of system."""
+    return make_system(TwoSite if "arrival_rates" in fields else SingleSite, fields)
+
+
+def as_system(source: Any) -> System:
+    """The system itself, or the one behind an environment or vector environment."""
+    system = getattr(getattr(source, "unwrapped", None), "system", source)
+    if not isinstance(system, System) and hasattr(source, "get_attr"):
+        system = source.get_attr("system")[0]
+    if not isinstance(system, System):
+        raise TypeError(
+            "expected a SingleSite, a TwoSite or one of their environments, "
+            f"not {type(source).__name__}"
+        )
+    return system
+
+
+def describe(system: System) -> str:
+    """A short line in the paper's symbols."""
+    sites = sites_of(system)
+    rates = ", ".join(f"{site.arrival_rate:.4g}" for site in sites)
+    servers = " + ".join(f"{site.max_servers:g}".replace("inf", "unlimited") for site in sites)
+    text = (
+        f"λ = {rates}; μ = {system.service_rate:.4g}; Δ = {system.setup_time:.4g}; "
+        f"ω = {system.delay_weight:.4g}; servers: {servers}"
+    )
+    if isinstance(system, TwoSite):
+        text += f"; D_R = {system.transfer_time:.4g}"
+    elif system.max_setups is not None:
+        text += f"; setups: {system.max_setups}"
+    if system.max_requests is not None:
+        text += f"; requests: {system.max_requests}"
+    return text
+
+
+def _store(system: System, name: str, value: object) -> None:
+    object.__setattr__(system, name, value)
+
+
+def _parameter(name: str, value: object, or_zero: bool = False) -> float:
+    number = positive(name, value, or_zero=or_zero)
+    if number and not _SMALLEST <= number <= _LARGEST:
+        raise ValueError(
+            f"{name} must lie between {_SMALLEST:g} and {_LARGEST:g}, not {number:g}; "
+            "choose another unit of time"
+        )
+    return number
+
+
+def _pair(system: TwoSite, name: str) -> tuple[Any, Any]:
+    value = getattr(system, name)
+    try:
+        first, second = value
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a pair, one for each site, not {value!r}") from None
+    return first, second
+
+
+def _check_shared(system: System) -> None:
+    for name in ("service_rate", "setup_time", "delay_weight"):
+        _store(system, name, _parameter(name, getattr(system, name)))
+    if system.max_requests is not None:
+        _store(system, "max_requests", count("max_requests", system.max_requests))
+
+
+def _check_load(name: str, rate: float, service_rate: float, servers: int | None) -> None:
+    if servers is not None and rate >= servers * service_rate:
+        raise ValueError(
+            f"{name} is {rate:g}, but max_servers × service_rate carries only "
+            f"{servers} × {service_rate:g}, so the queue would grow without end; lower the load, "
+            f"or raise service_rate, or raise max_servers to {math.floor(rate / service_rate) + 1}"
+        )

@@ -1,0 +1,165 @@
+"""A policy written out: one action for each state."""
+
+import dataclasses
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .actions import PROVISIONING, Action, TwoSiteAction, action_names, toward
+from .checks import count
+from .files import PathLike, check_format, read_json, write_json
+from .states import Caps, StateSpace
+from .systems import System, sites_of, system_from_dict
+
+__all__ = ["TABLE_FORMAT", "PolicyTable", "as_state", "table_from_document", "table_to_document"]
+
+TABLE_FORMAT = "serveralloc-policy"
+_VERSION = 1
+
+
+class PolicyTable:
+    """One action for each state within `caps`. Call it with an observation to get the action.
+
+    Get one from `solve`, `tabulate` or `PolicyTable.load`.
+
+    Beyond its caps the table starts a server where requests outnumber servers and setups, and
+    releases one where they are fewer. With two sites it routes to site 2 when site 1 has more
+    requests for each server that it may use. That rule keeps stable any load that the servers can
+    carry.
+
+    Attributes:
+        system: The system that the table was made for.
+        caps: The caps of that system's model.
+        actions: The action in each state, in the order of `states`.
+    """
+
+    def __init__(self, system: System, caps: Caps, actions: np.ndarray) -> None:
+        sites = len(sites_of(system))
+        actions = np.asarray(actions)
+        if len(caps.servers) != sites or actions.shape != (caps.n_states,):
+            raise ValueError(
+                f"the caps give {caps.n_states:,} states at {len(caps.servers)} site(s), but "
+                f"there are {actions.size:,} actions for {sites} site(s)"
+            )
+        n_actions = len(action_names(sites))
+        if actions.dtype.kind not in "iu" or actions.min() < 0 or actions.max() >= n_actions:
+            raise ValueError(f"every action must be a whole number from 0 to {n_actions - 1}")
+        self.system, self.caps = system, caps
+        self.actions = actions.astype(np.int8)
+        self.actions.flags.writeable = False
+
+    @cached_property
+    def _space(self) -> StateSpace:
+        return StateSpace(self.caps)
+
+    @property
+    def states(self) -> np.ndarray:
+        """One row for each state, laid out like an observation."""
+        return self._space.states
+
+    def __call__(self, observation: Any) -> int:
+        state = as_state(observation, self._space.sites)
+        return int(self.actions_in(state[None])[0])
+
+    def actions_in(self, states: np.ndarray) -> np.ndarray:
+        """The action in each of many states, within the caps or beyond."""
+        inside = self._space.contains(states)
+        if inside.all():
+            return self.actions[self._space.index(states)]
+        actions = self._beyond_caps(states)
+        actions[inside] = self.actions[self._space.index(states[inside])]
+        return actions
+
+    def check_sites(self, sites: int) -> None:
+        """Raise a ValueError unless the table is for this many sites."""
+        if len(self.caps.servers) != sites:
+            raise ValueError(
+                f"the table was made for a {type(self.system).__name__}, "
+                f"and this system has {'one site' if sites == 1 else 'two sites'}"
+            )
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, PolicyTable)
+            and (self.system, self.caps) == (other.system, other.caps)
+            and np.array_equal(self.actions, other.actions)
+        )
+
+    def __repr__(self) -> str:
+        return f"<PolicyTable of {len(self.actions):,} states for {self.system}>"
+
+    def save(self, path: PathLike) -> None:
+        """Write the table as JSON, gzipped if the name ends in .gz."""
+        write_json(path, table_to_document(self))
+
+    @staticmethod
+    def load(path: PathLike) -> "PolicyTable":
+        """Read a table that `save` wrote."""
+        try:
+            return table_from_document(read_json(path))
+        except ValueError as error:
+            raise ValueError(f"cannot read the policy table {path}: {error}") from None
+
+    def _beyond_caps(self, states: np.ndarray) -> np.ndarray:
+        wishes = []
+        for i, (_, max_servers, max_setups) in enumerate(sites_of(self.system)):
+            n, m, a = states[:, 3 * i : 3 * i + 3].T
+            room = np.minimum(max_servers, m + max_setups)
+            wishes.append(toward(np.minimum(n, room), m, a))
+        if len(wishes) == 1:
+            return wishes[0]
+        # Of the three pairs that the paper leaves out, site 1's half is taken.
+        pairs = PROVISIONING[2]
+        joint = [
+            [pairs.index((x, y) if (x, y) in pairs else (x, Action.NC)) for y in Action]
+            for x in Action
+        ]
+        backlog = states[:, 0::3] / [site.max_servers for site in sites_of(self.system)]
+        remote = backlog[:, 0] > backlog[:, 1]
+        return np.array(joint)[wishes[0], wishes[1]] + TwoSiteAction.R12_NC * remote
+
+
+def as_state(observation: Any, sites: int) -> np.ndarray:
+    """A raw observation as whole counts."""
+    values = np.asarray(observation)
+    if values.shape == (3 * sites,) and values.dtype.kind in "iuf":
+        counts = values.tolist()
+        if all(0 <= value < 2**53 and value % 1 == 0 for value in counts):
+            return values.astype(np.int64)
+    raise ValueError(
+        f"expected a raw observation of {3 * sites} counts, [n, m, a] for each site, "
+        f"not {observation!r}"
+    )
+
+
+def table_to_document(table: PolicyTable) -> dict[str, Any]:
+    """The stored form. Each action is one letter, with a for action 0."""
+    return {
+        "format": TABLE_FORMAT,
+        "version": _VERSION,
+        "system": dataclasses.asdict(table.system),
+        "caps": dataclasses.asdict(table.caps),
+        "actions": (table.actions + ord("a")).tobytes().decode(),
+    }
+
+
+def table_from_document(document: Any) -> PolicyTable:
+    """Undo `table_to_document`. Any damage is a ValueError."""
+    check_format(document, TABLE_FORMAT, _VERSION)
+    try:
+        system, caps = system_from_dict(document["system"]), document["caps"]
+        servers = tuple(count("a cap on servers", x) for x in caps["servers"])
+        setups = tuple(count("a cap on setups", x) for x in caps["setups"])
+        letters = np.frombuffer(document["actions"].encode(), dtype=np.uint8)
+        caps = Caps(count("the cap on requests", caps["requests"]), servers, setups)
+    except KeyError as error:
+        raise ValueError(f"the field {error} is missing") from None
+    except (TypeError, AttributeError) as error:
+        raise ValueError(f"a field has the wrong type ({error})") from None
+    if not len(servers) == len(setups) == len(sites_of(system)):
+        raise ValueError("its caps are for another number of sites than its system")
+    if any(a > m for a, m in zip(setups, servers, strict=True)):
+        raise ValueError("its cap on setups is above its cap on servers")
+    StateSpace.check_size(caps)
+    return PolicyTable(system, caps, letters.astype(np.int16) - ord("a"))

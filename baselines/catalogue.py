@@ -1,0 +1,73 @@
+"""All baselines by name, and those that fit a system."""
+
+import ast
+import math
+from contextlib import suppress
+from typing import Any
+
+from ..mdp.performance import Performance
+from .autoscalers import Knative, KubernetesHPA
+from .base import Baseline
+from .fixed import AlwaysOn, FixedPool
+from .one_server import AllTogether, Batching, HoldingOn
+from .routing import AllLocal, AllToSite2, Balanced, Oblivious
+from .two_servers import OffWhenIdle, OneAlwaysOn
+from .unlimited import Proactive, Reactive, ServerPerRequest
+
+__all__ = ["AUTOSCALERS", "BASELINES", "is_baseline_name", "parse_baseline", "that_fit"]
+
+AUTOSCALERS: tuple[type[Baseline], ...] = (KubernetesHPA, Knative)
+
+BASELINES: tuple[type[Baseline], ...] = (
+    *(AlwaysOn, FixedPool, Batching, HoldingOn, OneAlwaysOn, OffWhenIdle, AllTogether),
+    *(Reactive, Proactive, ServerPerRequest),
+    *(Oblivious, AllLocal, AllToSite2, Balanced),
+    *AUTOSCALERS,
+)
+"""The command line, the leaderboard and `replay` all read this list."""
+
+
+def that_fit(system: Any) -> dict[Baseline, Performance]:
+    """Each baseline with an exact score on `system`, at its best parameters, best first."""
+    found = {}
+    for kind in BASELINES:
+        with suppress(ValueError):
+            policy = kind.best(system)
+            found[policy] = policy.performance(system)
+    return dict(sorted(found.items(), key=lambda item: float(f"{item[1].objective:.11g}")))
+
+
+def is_baseline_name(text: str) -> bool:
+    """Whether `text` looks like `OneAlwaysOn` or `OneAlwaysOn(...)`."""
+    return _kind(text.partition("(")[0]) is not None
+
+
+def parse_baseline(text: str, system: Any) -> Baseline:
+    """The baseline that `str` would print as `text`. A bare name gets its best parameters."""
+    kind = _kind(text.partition("(")[0])
+    if kind is None:
+        names = ", ".join(x.__name__ for x in BASELINES)
+        raise ValueError(f"{text!r} is not a baseline; they are {names}")
+    if "(" not in text:
+        return kind.best(system)
+    try:
+        call = ast.parse("f(" + text.partition("(")[2], mode="eval").body
+        if not isinstance(call, ast.Call):
+            raise ValueError("it is not a single call")
+        arguments = [_literal(node) for node in call.args]
+        return kind(*arguments, **{str(x.arg): _literal(x.value) for x in call.keywords})
+    except (SyntaxError, TypeError, ValueError, RecursionError) as error:
+        raise ValueError(f"cannot read the baseline {text!r}: {error}") from None
+
+
+def _kind(name: str) -> type[Baseline] | None:
+    wanted = name.strip().replace("-", "").replace("_", "").lower()
+    return next((kind for kind in BASELINES if kind.__name__.lower() == wanted), None)
+
+
+def _literal(node: ast.expr) -> Any:
+    if isinstance(node, ast.Name) and node.id == "inf":
+        return math.inf
+    if not isinstance(node, ast.Constant | ast.UnaryOp):
+        raise ValueError("its arguments must be plain numbers")
+    return ast.literal_eval(node)

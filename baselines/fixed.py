@@ -1,0 +1,72 @@
+"""Policies that keep a fixed number of servers."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ..mdp.actions import Action, toward
+from ..mdp.checks import count
+from ..mdp.control import Rule
+from ..mdp.systems import SingleSite, System, sites_of
+from . import formulas
+from .base import MOST_TERMS, SingleSiteBaseline, minimise
+
+__all__ = ["AlwaysOn", "FixedPool"]
+
+
+@dataclass(frozen=True)
+class AlwaysOn(SingleSiteBaseline, Rule):
+    """Start every server and never release one: M/M/c."""
+
+    def check_playable(self, system: System) -> None:
+        if self.single_site(system).max_servers is None:
+            raise self.misfit("it would start unlimited servers; set max_servers, or use FixedPool")
+
+    def actions(self, n: np.ndarray, m: np.ndarray, a: np.ndarray) -> np.ndarray:
+        # Once all are allocated, IA is not allowed and acts as NC.
+        return np.full(len(n), Action.IA)
+
+    def closed_form(
+        self, lam: float, mu: float, delta: float, system: SingleSite
+    ) -> tuple[float, float]:
+        return formulas.mmc(lam, mu, count("max_servers", system.max_servers, most=MOST_TERMS))
+
+
+@dataclass(frozen=True)
+class FixedPool(SingleSiteBaseline, Rule):
+    """Keep exactly `servers` servers. It is not in the paper, but it is what no autoscaler gives."""
+
+    servers: int
+
+    in_paper = False
+
+    def __post_init__(self) -> None:
+        count("servers", self.servers, most=MOST_TERMS)
+
+    @classmethod
+    def best(cls, system: Any) -> Self:
+        site = cls(1).single_site(system)
+        load = site.arrival_rate / site.service_rate
+        least = math.floor(load) + 1
+        spare = int(min(sites_of(site)[0].max_servers - least, 15 * math.sqrt(load) + 60))
+        (extra,) = minimise(lambda k: cls(least + k).performance(site).objective, [spare])
+        return cls(least + extra)
+
+    def check_playable(self, system: System) -> None:
+        site = self.single_site(system)
+        if self.servers > sites_of(site)[0].max_servers:
+            raise self.misfit(
+                f"it keeps {self.servers} servers, and max_servers={site.max_servers}"
+            )
+        if site.arrival_rate >= self.servers * site.service_rate:
+            raise self.misfit(f"{self.servers} server(s) cannot carry the load")
+
+    def actions(self, n: np.ndarray, m: np.ndarray, a: np.ndarray) -> np.ndarray:
+        return toward(self.servers, m, a)
+
+    def closed_form(
+        self, lam: float, mu: float, delta: float, system: SingleSite
+    ) -> tuple[float, float]:
+        return formulas.mmc(lam, mu, self.servers)

@@ -1,0 +1,153 @@
+"""Policies that switch one server, or all servers as one (the paper's IV-A and appendix B)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ..mdp.actions import toward
+from ..mdp.checks import count, optional_count, positive
+from ..mdp.control import Controller, Plant, Rule, Timed
+from ..mdp.performance import Performance, measures
+from ..mdp.systems import SingleSite, System
+from . import formulas
+from .base import MOST_TERMS, SingleSiteBaseline
+from .fixed import AlwaysOn
+
+__all__ = ["AllTogether", "Batching", "HoldingOn", "best_single_server", "state_dependent_rates"]
+
+
+@dataclass(frozen=True)
+class Batching(SingleSiteBaseline, Rule):
+    """Start the one server when `batch_size` requests wait, and release it when none is left."""
+
+    batch_size: int
+
+    servers_used = 1
+
+    def __post_init__(self) -> None:
+        count("batch_size", self.batch_size)
+
+    @classmethod
+    def best(cls, system: Any) -> Self:
+        site = cls(1).single_site(system)
+        cls(1).check_playable(site)
+        rates = site.arrival_rate, site.service_rate
+        return cls(formulas.best_batch_size(*rates, site.setup_time, site.delay_weight))
+
+    def actions(self, n: np.ndarray, m: np.ndarray, a: np.ndarray) -> np.ndarray:
+        return toward((n >= self.batch_size) | ((n > 0) & (m + a > 0)), m, a)
+
+    def closed_form(
+        self, lam: float, mu: float, delta: float, system: SingleSite
+    ) -> tuple[float, float]:
+        return formulas.batching(lam, mu, delta, self.batch_size)
+
+
+class _Holding(SingleSiteBaseline, Timed):
+    """Start on the first request, and release when the site has been empty for a timer's length."""
+
+    hold_time: float
+    stages: int | None
+
+    def __post_init__(self) -> None:
+        if self.hold_time != math.inf:
+            positive("hold_time", self.hold_time, or_zero=True)
+        optional_count("stages", self.stages)
+
+    @classmethod
+    def best(cls, system: Any) -> Self:
+        # The objective is a ratio of linear functions of (λT/k + 1)^k, and so monotone in T.
+        ends = [cls(hold_time) for hold_time in (0.0, math.inf)]  # type: ignore[call-arg]
+        return min(ends, key=lambda policy: policy.performance(system).objective)
+
+    def controller(self, plant: Plant, system: System) -> Controller:
+        pool = plant.pools[0]
+        servers = int(self.servers_used or self.single_site(system).max_servers or 0)
+
+        def control(event: str, site: int) -> None:
+            if event == "arrival":
+                plant.set_timer(None)
+                if pool.m + pool.a == 0:
+                    pool.start(servers, together=True)
+            elif event == "timer" or (pool.n == 0 and self.hold_time == 0):
+                pool.stop(pool.m)
+            elif event == "departure" and pool.n == 0 and self.hold_time < math.inf:
+                stages = self.stages
+                draw = plant.rng.gamma(stages) / stages if stages else 1.0
+                plant.set_timer(self.hold_time * draw)
+
+        return control
+
+    def _log_hold(self, lam: float) -> float:
+        return formulas.log_hold_factor(lam, self.hold_time, self.stages)
+
+
+@dataclass(frozen=True)
+class HoldingOn(_Holding):
+    """Keep the one server for a while after it falls idle.
+
+    The timer is Erlang with mean `hold_time`: exponential with one stage, and deterministic with
+    `stages=None`. A `hold_time` of infinity never releases.
+    """
+
+    hold_time: float
+    stages: int | None = 1
+
+    servers_used = 1
+
+    def closed_form(
+        self, lam: float, mu: float, delta: float, system: SingleSite
+    ) -> tuple[float, float]:
+        return formulas.holding_on(lam, mu, delta, self._log_hold(lam))
+
+
+@dataclass(frozen=True)
+class AllTogether(_Holding):
+    """`HoldingOn` for all the servers as one, with a single setup time."""
+
+    hold_time: float = 0
+    stages: int | None = 1
+
+    def check_playable(self, system: System) -> None:
+        site = self.single_site(system)
+        if site.max_servers is None:
+            raise self.misfit("it would start unlimited servers; set max_servers")
+        if (site.max_setups or math.inf) < site.max_servers:
+            raise self.misfit(f"it starts all servers at once, and max_setups={site.max_setups}")
+
+    def closed_form(
+        self, lam: float, mu: float, delta: float, system: SingleSite
+    ) -> tuple[float, float]:
+        rates = mu * np.arange(1, count("max_servers", system.max_servers, most=MOST_TERMS) + 1)
+        return formulas.state_dependent(lam, rates.tolist(), delta, self._log_hold(lam))
+
+
+def best_single_server(system: Any) -> AlwaysOn | Batching:
+    """The optimal policy for one server, by the paper's formula: always on, or the best batch."""
+    candidates: list[AlwaysOn | Batching] = [Batching.best(system), AlwaysOn()]
+    return min(candidates, key=lambda policy: policy.performance(system).objective)
+
+
+def state_dependent_rates(
+    arrival_rate: float,
+    service_rates: Sequence[float],
+    setup_time: float,
+    delay_weight: float = 1.0,
+    hold_time: float = 0.0,
+    stages: int | None = 1,
+) -> Performance:
+    """`HoldingOn` for a server whose rate is `service_rates[i - 1]` with i requests (appendix B).
+
+    The last rate holds for any longer queue, and is the rate paid for while the server is allocated.
+    """
+    rates = [positive("service_rates", rate) for rate in service_rates]
+    if not rates:
+        raise ValueError("service_rates must hold at least one rate")
+    system = SingleSite(arrival_rate, rates[-1], setup_time, delay_weight, max_servers=1)
+    timer = HoldingOn(hold_time, stages)
+    log_hold = formulas.log_hold_factor(system.arrival_rate, timer.hold_time, timer.stages)
+    result = formulas.state_dependent(system.arrival_rate, rates, system.setup_time, log_hold)
+    return Performance(*measures(system, *result))

@@ -1,0 +1,118 @@
+"""Policies for unlimited servers (the paper's section IV-C)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ..mdp.actions import toward
+from ..mdp.checks import count
+from ..mdp.control import Controller, Plant, Rule, Timed
+from ..mdp.systems import SingleSite, System
+from . import formulas
+from .base import SingleSiteBaseline, minimise
+
+__all__ = ["Proactive", "Reactive", "ServerPerRequest"]
+
+
+@dataclass(frozen=True)
+class ServerPerRequest(SingleSiteBaseline, Timed):
+    """Set up a new server for each request, and release it when that request is done."""
+
+    servers_used = math.inf
+
+    def check_playable(self, system: System) -> None:
+        super().check_playable(system)
+        if (limit := self.single_site(system).max_setups) is not None:
+            raise self.misfit(f"it needs any number of setups at once, and max_setups={limit}")
+
+    def controller(self, plant: Plant, system: System) -> Controller:
+        pool = plant.pools[0]
+
+        def control(event: str, site: int) -> None:
+            if event == "arrival":
+                pool.start_dedicated()
+            elif event == "departure":
+                pool.stop()
+
+        return control
+
+    def closed_form(
+        self, lam: float, mu: float, delta: float, system: SingleSite
+    ) -> tuple[float, float]:
+        return lam * (1 / mu + delta), lam * (1 + delta * mu)
+
+
+@dataclass(frozen=True)
+class Reactive(SingleSiteBaseline, Rule):
+    """Keep a setup going for each waiting request, up to `max_setups`, and no idle server."""
+
+    max_setups: int
+
+    servers_used = math.inf
+
+    def __post_init__(self) -> None:
+        count("max_setups", self.max_setups)
+
+    @classmethod
+    def best(cls, system: Any) -> Self:
+        site = cls(1).single_site(system)
+        # More requests than this all but never wait at once.
+        enough = int(8 * math.sqrt(site.arrival_rate * site.setup_time)) + 20
+        most = min(enough, site.max_setups or enough)
+        (more,) = minimise(lambda k: cls(1 + k).performance(site).objective, [most - 1])
+        return cls(1 + more)
+
+    def check_playable(self, system: System) -> None:
+        super().check_playable(system)
+        limit = self.single_site(system).max_setups
+        if limit is not None and limit < self.max_setups:
+            raise self.misfit(f"it runs {self.max_setups} setups at once, and max_setups={limit}")
+
+    def actions(self, n: np.ndarray, m: np.ndarray, a: np.ndarray) -> np.ndarray:
+        return toward(np.minimum(n, m + self.max_setups), m, a)
+
+    def closed_form(
+        self, lam: float, mu: float, delta: float, system: SingleSite
+    ) -> tuple[float, float]:
+        return formulas.reactive(lam, mu, delta, self.max_setups)
+
+    def state_probability(self, system: Any, i: int, k: int) -> float:
+        """The long-run probability of `i` requests waiting and `k` in service."""
+        site = self.single_site(system)
+        self.check_playable(site)
+        chances, beyond = formulas.reactive_waiting(
+            site.arrival_rate, site.setup_time, self.max_setups
+        )
+        listed = min(count("i", i, least=0), len(chances) - 1)
+        waiting = float(chances[listed]) * (beyond / (1 + beyond)) ** (i - listed)
+        return waiting * _poisson(k, site.arrival_rate / site.service_rate)
+
+
+@dataclass(frozen=True)
+class Proactive(SingleSiteBaseline, Rule):
+    """Keep one server more than there are requests, setting up one at a time."""
+
+    servers_used = math.inf
+
+    def actions(self, n: np.ndarray, m: np.ndarray, a: np.ndarray) -> np.ndarray:
+        return toward(np.minimum(n, m) + 1, m, a)
+
+    def closed_form(
+        self, lam: float, mu: float, delta: float, system: SingleSite
+    ) -> tuple[float, float]:
+        return formulas.proactive(lam, mu, delta)
+
+    def state_probability(self, system: Any, i: int, k: int) -> float:
+        """The long-run probability of `k + 1` ready servers and `k + i` requests."""
+        site = self.single_site(system)
+        self.check_playable(site)
+        r, gap, mean = formulas.proactive_terms(
+            site.arrival_rate, site.service_rate, site.setup_time
+        )
+        return r ** count("i", i, least=0) * gap * _poisson(k, mean)
+
+
+def _poisson(k: int, mean: float) -> float:
+    return math.exp(count("k", k, least=0) * math.log(mean) - mean - math.lgamma(k + 1))

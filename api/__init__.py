@@ -1,0 +1,70 @@
+"""Gymnasium environments for dynamic server allocation, scored exactly against the optimum.
+
+Importing the package registers the environments. Everything else loads on first use.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import Any as _Any
+
+from . import _registration  # noqa: F401
+
+if _TYPE_CHECKING:
+    from . import agents as agents
+    from . import baselines, envs, leaderboard, mdp
+    from . import figures as figures
+    from .envs import Trace, read_trace, replay, simulate
+    from .mdp import (
+        Action,
+        CapWarning,
+        PolicyTable,
+        SingleSite,
+        TwoSite,
+        TwoSiteAction,
+        evaluate,
+        solve,
+        solve_oblivious,
+        tabulate,
+    )
+
+# `agents` and `figures` are public too, but a star import should not load torch or matplotlib.
+__all__ = [
+    "Action",
+    "CapWarning",
+    "PolicyTable",
+    "SingleSite",
+    "Trace",
+    "TwoSite",
+    "TwoSiteAction",
+    "baselines",
+    "envs",
+    "evaluate",
+    "leaderboard",
+    "mdp",
+    "read_trace",
+    "replay",
+    "simulate",
+    "solve",
+    "solve_oblivious",
+    "tabulate",
+]
+
+_FOLDERS = ("agents", "baselines", "envs", "figures", "leaderboard", "mdp")
+_FROM_ENVS = ("Trace", "read_trace", "replay", "simulate")
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> _Any:
+        if name in _FOLDERS:
+            return _import_module(f".{name}", __name__)
+        if name == "__version__":
+            return _import_module("importlib.metadata").version(__name__)
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        folder = ".envs" if name in _FROM_ENVS else ".mdp"
+        globals()[name] = value = getattr(_import_module(folder, __name__), name)
+        return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *_FOLDERS})

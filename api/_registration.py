@@ -1,0 +1,17 @@
+"""Registers the environment ids. A released id keeps its dynamics; a change is a new version."""
+
+import gymnasium
+
+__all__: list[str] = []
+
+# The environments check their own input and order of calls, faster than Gymnasium's wrappers do.
+for _name in ("ServerAlloc", "ServerAllocTwoSite"):
+    gymnasium.register(
+        f"{_name}-v0",
+        entry_point=f"serveralloc.envs:{_name}Env",
+        vector_entry_point=f"serveralloc.envs:{_name}VectorEnv",
+        max_episode_steps=10_000,
+        order_enforce=False,
+        disable_env_checker=True,
+    )
+gymnasium.register("ServerAllocTrace-v0", entry_point="serveralloc.envs:ServerAllocTraceEnv")

@@ -1,0 +1,109 @@
+"""Any kind of policy as a controller of the event simulator."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..mdp.actions import PROVISIONING, action_index, action_names, is_allowed
+from ..mdp.control import Controller, Rule, Timed, carry_out
+from ..mdp.optimum import model_of
+from ..mdp.policies import read_policy, tabulate
+from ..mdp.systems import System, as_system
+from ..mdp.tables import PolicyTable
+from ..mdp.trained import is_trained_model, view_through
+from .engine import Engine
+
+__all__ = ["allowed_actions", "controller_for", "state_of", "take_action"]
+
+State = tuple[int, ...]
+
+
+def controller_for(policy: Any, engine: Engine, source: Any) -> Controller:
+    """A controller that plays `policy`. `source` is the system or environment that the user gave."""
+    system = as_system(source)
+    if isinstance(policy, Timed):
+        policy.check_playable(system)
+        return policy.controller(engine, system)
+    decide = _decider(policy, engine, system, source)
+
+    def control(event: str, site: int) -> None:
+        take_action(decide(state_of(engine)), engine)
+
+    return control
+
+
+def state_of(engine: Engine) -> State:
+    """[n, m, a] for each site."""
+    state: State = ()
+    for pool in engine.pools:
+        state += (pool.n, pool.m, pool.a)
+    return state
+
+
+def take_action(action: int, engine: Engine) -> None:
+    """Carry out an action of the decision model. One that is not allowed acts as NC."""
+    pools = engine.pools
+    routing, provisioning = divmod(action, len(PROVISIONING[len(pools)]))
+    engine.remote = routing == 1
+    if provisioning and _is_allowed(provisioning, engine):
+        for part, pool in zip(PROVISIONING[len(pools)][provisioning], pools, strict=True):
+            carry_out(part, pool)
+
+
+def allowed_actions(engine: Engine) -> list[bool]:
+    """Which provisioning actions the fleet allows now."""
+    return [_is_allowed(i, engine) for i in range(len(PROVISIONING[len(engine.pools)]))]
+
+
+def _is_allowed(provisioning: int, engine: Engine) -> bool:
+    parts = PROVISIONING[len(engine.pools)][provisioning]
+    for part, pool in zip(parts, engine.pools, strict=True):
+        if not is_allowed(part, pool.m, pool.a, pool.max_servers, pool.max_setups):
+            return False
+    return True
+
+
+def _decider(policy: Any, engine: Engine, system: System, source: Any) -> Callable[[State], int]:
+    sites = len(engine.pools)
+    if isinstance(policy, Rule):
+        policy.check_playable(system)
+    elif isinstance(policy, np.ndarray | list | tuple) and np.ndim(policy) == 2:
+        return _random_decider(policy, engine, system)
+    elif isinstance(policy, PolicyTable):
+        policy.check_sites(sites)
+    elif callable(policy) and not is_trained_model(policy) and not isinstance(policy, type):
+        # Asked at every event, since it may be random or remember things.
+        view, n_actions = view_through(source), len(action_names(sites))
+        return lambda state: action_index(
+            view.action(policy(view.observations(np.array([state]))[0])), n_actions
+        )
+    else:
+        policy = tabulate(policy, source)
+    return lru_cache(maxsize=2**18)(policy.__call__)
+
+
+def _random_decider(policy: Any, engine: Engine, system: System) -> Callable[[State], int]:
+    """The environment draws a new action at every tick. Drawing once for each event is the same,
+    if each action is weighed by the rate at which an event would commit it.
+    """
+    model = model_of(system)
+    chances = read_policy(policy, model, system)
+    taken, settings = model.resolve(np.arange(model.n_states)[:, None], np.arange(model.n_actions))
+    weights = np.cumsum(chances * model.total_rate[settings], axis=1)
+    beyond = tabulate(chances.argmax(axis=1), system)
+
+    @lru_cache(maxsize=2**18)
+    def row(state: State) -> tuple[np.ndarray, np.ndarray]:
+        counts = np.array(state)
+        if not model.space.contains(counts):
+            return np.ones(1), np.array([beyond(counts)])
+        index = model.space.index(counts)
+        return weights[index] / weights[index, -1], taken[index]
+
+    def decide(state: State) -> int:
+        thresholds, actions = row(state)
+        return int(actions[thresholds.searchsorted(engine.rng.random(), side="right")])
+
+    return decide

@@ -1,0 +1,111 @@
+"""`ServerAlloc-v0` and `ServerAllocTwoSite-v0`."""
+
+from bisect import bisect_right
+from typing import Any, ClassVar
+
+import gymnasium as gym
+import numpy as np
+
+from ..mdp.actions import action_index
+from ..mdp.systems import SingleSite, System, TwoSite
+from .dynamics import NO_EVENT, chosen_system, dynamics_of
+from .rendering import METADATA, Scene, check_render_mode, render
+
+__all__ = ["ServerAllocEnv", "ServerAllocTwoSiteEnv"]
+
+
+class ServerAllocEnv(gym.Env[np.ndarray, Any]):
+    """Start and stop the servers of one site.
+
+    ## Observation
+    `[n, m, a]` as float32: requests present, servers ready, and setups in progress.
+
+    ## Action
+    An `Action`: NC, IA, CA or D. One that is not allowed acts as NC or, where NC is forbidden at the
+    cap, as the first allowed action.
+
+    ## Step and reward
+    A step is one tick of the uniformised chain. The action is the setting in force until the next
+    real event, which commits it; after a tick without one, the observation is as it was before the
+    action. The reward is −(ωn + μ(m + a)), with m and a as the action leaves them, so its long-run
+    mean is exactly minus the objective.
+
+    ## Info
+    `action_mask`, and from `step` also `event`, `action` (the one that took effect) and
+    `action_allowed`.
+
+    ## Start and end
+    It starts empty and never terminates. `gym.make` adds a time limit.
+
+    ## Arguments
+    `system=SingleSite(...)`, or that class's keywords; `render_mode` is "ansi" or "rgb_array".
+    """
+
+    metadata = METADATA
+    _kind: ClassVar[type[System]] = SingleSite
+
+    def __init__(
+        self, system: System | None = None, render_mode: str | None = None, **parameters: Any
+    ) -> None:
+        self.system = chosen_system(self._kind, system, parameters)
+        self.render_mode = check_render_mode(render_mode)
+        self._dynamics = dynamics_of(self.system)
+        self.observation_space, self.action_space = self._dynamics.spaces()
+        self._state = 0
+        self._is_reset = False
+        self._event: str | None = None
+        self._action = 0
+
+    @property
+    def state(self) -> np.ndarray:
+        """The current counts, laid out like an observation."""
+        return self._dynamics.model.space.states[self._state].copy()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._state, self._event, self._action, self._is_reset = 0, None, 0, True
+        observation, mask, _ = self._dynamics.row(0)
+        return observation.copy(), {"action_mask": mask.copy()}
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        # Checked here, so that the registration can leave out the slower OrderEnforcing wrapper.
+        if not self._is_reset:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        dynamics = self._dynamics
+        rows = dynamics.rows
+        chosen = action_index(action, dynamics.n_actions)
+        row = rows.get(self._state) or dynamics.row(self._state)
+        taken, reward, thresholds, successors = row[2][chosen]
+        index = bisect_right(thresholds, (self._np_random or self.np_random).random())
+        self._state = state = successors[index]
+        self._event = event = dynamics.events[index]
+        self._action = taken
+        observation, mask, _ = rows.get(state) or dynamics.row(state)
+        info = {
+            "action_mask": mask.copy(),
+            "event": event,
+            "action": taken,
+            "action_allowed": taken == chosen,
+        }
+        return observation.copy(), reward, False, False, info
+
+    def action_masks(self) -> np.ndarray:
+        """Which actions are allowed now, as sb3-contrib asks for them."""
+        return self._dynamics.masks[self._state].astype(bool)
+
+    def render(self) -> Any:
+        pending = self._action if self._event == NO_EVENT else None
+        return render(self.render_mode, Scene(self.system, self.state, self._event, pending))
+
+
+class ServerAllocTwoSiteEnv(ServerAllocEnv):
+    """Start and stop the servers of two sites, and route site 1's arrivals.
+
+    As `ServerAllocEnv`, but the observation is `[n1, m1, a1, n2, m2, a2]`, the action is a
+    `TwoSiteAction`, and the system is a `TwoSite`. Under R12 the reward is lower by ωλ₁D_R. An action
+    that is not allowed keeps its routing when it acts as NC.
+    """
+
+    _kind = TwoSite

@@ -1,0 +1,163 @@
+"""Many copies of a Markov environment, stepped at once: what `gym.make_vec` returns."""
+
+from typing import Any, ClassVar
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from ..mdp.checks import count
+from ..mdp.systems import SingleSite, System, TwoSite
+from .dynamics import NO_EVENT, chosen_system, dynamics_of
+from .rendering import METADATA, Scene, check_render_mode, render
+
+__all__ = ["TIME_LIMIT", "ServerAllocTwoSiteVectorEnv", "ServerAllocVectorEnv"]
+
+TIME_LIMIT = 10_000
+"""The steps after which a registered Markov environment is truncated."""
+
+
+class ServerAllocVectorEnv(VectorEnv):
+    """`num_envs` copies of `ServerAlloc-v0`, which truncate and reset as `SyncVectorEnv` does.
+
+    All copies draw from one generator, so a seed gives other trajectories than it does under
+    `SyncVectorEnv`. The info holds `action_mask` and `action_allowed`. A `max_episode_steps` of
+    None or -1 means no time limit.
+    """
+
+    _kind: ClassVar[type[System]] = SingleSite
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        system: System | None = None,
+        max_episode_steps: int | None = TIME_LIMIT,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+        **parameters: Any,
+    ) -> None:
+        self.system = chosen_system(self._kind, system, parameters)
+        self.num_envs = count("num_envs", num_envs, most=10**7)
+        self.render_mode = check_render_mode(render_mode)
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
+        unlimited = max_episode_steps in (None, -1)
+        self._limit = 2**62 if unlimited else count("max_episode_steps", max_episode_steps)
+
+        self._dynamics = dynamics_of(self.system)
+        self.single_observation_space, self.single_action_space = self._dynamics.spaces()
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+
+        self._states = np.zeros(num_envs, dtype=np.int64)
+        self._everyone = np.ones(num_envs, dtype=bool)
+        # One clock and a deadline for each copy, so that most steps need not look at the deadlines.
+        self._clock = 0
+        self._deadlines = np.zeros(num_envs, dtype=np.int64)
+        self._next_deadline = 0
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+        self._is_reset = False
+
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        if isinstance(seed, list | tuple):
+            if len(seed) != self.num_envs:
+                raise ValueError(f"a list of seeds needs {self.num_envs} of them, not {len(seed)}")
+            given = [x for x in seed if x is not None]
+            seed = int(np.random.SeedSequence(given).generate_state(1)[0]) if given else None
+        if seed is not None:
+            self._np_random, self._np_random_seed = seeding.np_random(seed)
+        which = np.asarray((options or {}).get("reset_mask", self._everyone))
+        if which.shape != (self.num_envs,) or which.dtype != bool:
+            raise ValueError(f"reset_mask must be a bool array of shape ({self.num_envs},)")
+        self._restart(which if self._is_reset else self._everyone)
+        self._is_reset, self._last = True, None
+        info = {"action_mask": self._masks(), "_action_mask": which.copy()}
+        return self._observations(), info
+
+    def step(
+        self, actions: Any
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        if not self._is_reset:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        dynamics, mode = self._dynamics, self.autoreset_mode
+        slots = dynamics.slots(self._states, actions)
+        overdue = self._deadlines <= self._clock if self._next_deadline <= self._clock else None
+        if overdue is not None and mode == AutoresetMode.DISABLED:
+            raise gym.error.ResetNeeded(
+                "a copy was truncated; call reset(options={'reset_mask': truncated}) first"
+            )
+
+        settings = dynamics.settings.take(slots).astype(np.int64)
+        rewards = dynamics.rewards.take(settings)
+        draws = self.np_random.random(self.num_envs)
+        self._states, events = dynamics.advance(self._states, settings, draws)
+        self._last = slots, events
+        self._clock += 1
+        info: dict[str, Any] = {
+            "action_allowed": dynamics.masks.take(slots).view(bool),
+            "_action_allowed": self._everyone.copy(),
+        }
+
+        if overdue is not None:
+            self._restart(overdue)
+            rewards[overdue] = 0
+            info["_action_allowed"] = ~overdue
+        truncated = np.zeros(self.num_envs, dtype=bool)
+        if self._next_deadline <= self._clock:
+            truncated = self._deadlines <= self._clock
+            if mode == AutoresetMode.SAME_STEP:
+                info = self._final_info(truncated, info)
+                self._restart(truncated)
+        info["action_mask"], info["_action_mask"] = self._masks(), self._everyone.copy()
+        return self._observations(), rewards, np.zeros(self.num_envs, dtype=bool), truncated, info
+
+    def action_masks(self) -> np.ndarray:
+        """num_envs × actions; which actions are allowed now."""
+        return self._masks().view(bool)
+
+    def render(self) -> tuple[Any, ...] | None:
+        if self.render_mode is None:
+            return None
+        dynamics, frames = self._dynamics, []
+        for i, state in enumerate(dynamics.model.space.states[self._states]):
+            event, pending = None, None
+            if self._last and self._deadlines[i] - self._clock < self._limit:
+                event = dynamics.events[self._last[1][i]]
+                pending = dynamics.taken.take(self._last[0][i]) if event == NO_EVENT else None
+            frames.append(render(self.render_mode, Scene(self.system, state, event, pending)))
+        return tuple(frames)
+
+    def _observations(self) -> np.ndarray:
+        return self._dynamics.observations.take(self._states, axis=0)
+
+    def _masks(self) -> np.ndarray:
+        return self._dynamics.masks.take(self._states, axis=0)
+
+    def _restart(self, which: np.ndarray) -> None:
+        self._states[which] = 0
+        self._deadlines[which] = self._clock + self._limit
+        self._next_deadline = int(self._deadlines.min())
+
+    def _final_info(self, ended: np.ndarray, info: dict[str, Any]) -> dict[str, Any]:
+        final, observations = np.full(self.num_envs, None), self._observations()
+        for i in np.flatnonzero(ended):
+            final[i] = observations[i]
+        last = {"action_mask": self._masks(), "action_allowed": info["action_allowed"].copy()}
+        return {
+            **info,
+            "_action_allowed": ~ended,
+            "final_obs": final,
+            "_final_obs": ended.copy(),
+            "final_info": {**last, **{f"_{key}": ended.copy() for key in last}},
+            "_final_info": ended.copy(),
+        }
+
+
+class ServerAllocTwoSiteVectorEnv(ServerAllocVectorEnv):
+    """`num_envs` copies of `ServerAllocTwoSite-v0`."""
+
+    _kind = TwoSite

@@ -1,0 +1,115 @@
+"""Wrappers that make the environments easier to learn from."""
+
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import RecordConstructorArgs
+
+from ..mdp.checks import positive
+from ..mdp.optimum import model_of
+from ..mdp.systems import as_system
+
+__all__ = ["CentredReward", "Features", "RewardCentring", "StateIndex", "feature_space", "features"]
+
+
+class StateIndex(gym.ObservationWrapper, RecordConstructorArgs):
+    """Observe the state's index, in a `Discrete` space, for tabular methods.
+
+    Attributes:
+        states: The counts behind each index. Arrays of actions for `evaluate` use the same order.
+    """
+
+    def __init__(self, env: gym.Env) -> None:
+        RecordConstructorArgs.__init__(self)
+        gym.ObservationWrapper.__init__(self, env)
+        self._space = model_of(as_system(env)).space
+        self.states = self._space.states
+        self.observation_space = gym.spaces.Discrete(self._space.n_states)
+        self._known: dict[bytes, int] = {}
+
+    def observation(self, observation: np.ndarray) -> int:
+        key = observation.tobytes()
+        if key not in self._known:
+            if not self._space.contains(observation):
+                raise ValueError(f"the state {observation.tolist()} lies beyond {self._space.caps}")
+            self._known[key] = int(self._space.index(observation))
+        return self._known[key]
+
+
+def features(observations: np.ndarray) -> np.ndarray:
+    """Bounded inputs for a network, from the counts alone. Works on one observation or a batch.
+
+    They are differences and indicators, because good policies are thresholds on those, and they
+    level off, so that what is learned for a long queue holds for any longer one.
+    """
+    n, m, a = (observations[..., part::3] for part in range(3))
+    backlog = n - m
+    columns = [
+        np.log1p(np.minimum(n, 64)) - 1,
+        np.log1p(np.minimum(m, 64)) - 1,
+        np.minimum(m, 16) / 4 - 1,
+        np.minimum(a, 8) / 2,
+        np.clip(backlog, -12, 12) / 3,
+        np.clip(backlog, -2, 2) / 2,
+        np.clip(backlog - a, -4, 4) / 2,
+        n == 0,
+        m == 0,
+        a == 0,
+        backlog < 0,
+        backlog > 0,
+    ]
+    return np.concatenate(columns, axis=-1, dtype=np.float32)
+
+
+def feature_space(observation_space: gym.Space) -> gym.spaces.Box:
+    """The space of `features`, which is the same for all systems with as many sites."""
+    if observation_space.shape not in ((3,), (6,)):
+        raise ValueError(f"features are made from raw counts, not from {observation_space}")
+    return gym.spaces.Box(-4, 4, features(np.zeros(observation_space.shape)).shape, np.float32)
+
+
+class Features(gym.ObservationWrapper, RecordConstructorArgs):
+    """Observe bounded features of the counts, such as log(1 + n), n − m clipped, and n == 0."""
+
+    def __init__(self, env: gym.Env) -> None:
+        RecordConstructorArgs.__init__(self)
+        gym.ObservationWrapper.__init__(self, env)
+        self.observation_space = feature_space(env.observation_space)
+
+    def observation(self, observation: np.ndarray) -> np.ndarray:
+        return features(observation)
+
+
+class RewardCentring:
+    """Subtracts the running mean reward per tick, and divides by its size.
+
+    The task never ends, so discounted values share one large constant that says nothing about the
+    actions. Centring removes it.
+    """
+
+    def __init__(self, scale: float, memory: float) -> None:
+        self._scale, self._memory = positive("scale", scale), positive("memory", memory)
+        self._total = self._ticks = 0.0
+
+    def __call__(self, rewards: Any, ticks: Any) -> Any:
+        """Centre rewards that were each summed over `ticks` ticks."""
+        elapsed = float(np.sum(ticks))
+        keep = self._memory / (self._memory + elapsed)
+        self._total = keep * self._total + float(np.sum(rewards))
+        self._ticks = keep * self._ticks + elapsed
+        mean = self._total / self._ticks
+        return self._scale * (rewards - mean * ticks) / (abs(mean) or 1.0)
+
+
+class CentredReward(gym.Wrapper, RecordConstructorArgs):
+    """Reward `scale * (r - mean) / |mean|`, with the mean over about the last `memory` steps."""
+
+    def __init__(self, env: gym.Env, scale: float = 0.1, memory: float = 100_000) -> None:
+        RecordConstructorArgs.__init__(self, scale=scale, memory=memory)
+        gym.Wrapper.__init__(self, env)
+        self._centre = RewardCentring(scale, memory)
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, float(self._centre(reward, 1)), terminated, truncated, info

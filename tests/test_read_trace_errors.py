@@ -65,6 +65,8 @@ def test_an_ambiguity_names_the_option_that_settles_it(path, content, option, va
         ("1.5x\n2\n3\n", "line 1: '1.5x'"),
         ("time\nInvalid Date\n2024-01-01\n", "line 2: 'Invalid Date'"),
         ("t,n\ntime,x\n1,x\n", "line 2: 'time'"),
+        ("#DIV/0!\n2\n3\n", "line 1: '#DIV/0!'"),
+        ("about 0\n2\n3\n", "line 1: 'about 0'"),
         ("N/A\n2\n3\n", "line 1: 'N/A'"),
         ("GET,\nGET,2\nPUT,3\n", "line 1: an empty cell"),
         ("1\n2\ntime\n3\n", "line 1: '1' looks like a request"),

@@ -22,6 +22,7 @@ from .source import Block, decode
 __all__ = ["json_columns", "read_json_lines"]
 
 _Path = tuple[str, ...]
+_Pairs = tuple[tuple[str, object], ...]
 _SAMPLE_ROWS = 100
 _DEEPEST = 8
 
@@ -65,20 +66,24 @@ def read_json_lines(blocks: Iterable[Block], wanted: list[str]) -> Iterator[list
 
 
 def _fields(line: bytes, number: int) -> list[tuple[_Path, str]]:
+    return list(_leaves(_record(line, number), ()))
+
+
+def _record(line: bytes, number: int) -> _Pairs:
     text = decode(line).strip()
     try:
-        record = _DECODER.decode(text)
+        record, end = _DECODER.raw_decode(text)
     except (ValueError, RecursionError):
-        record = None
-    if not isinstance(record, tuple):
+        record, end = None, 0
+    if not isinstance(record, tuple) or end < len(text):
         raise ValueError(
             f"line {number}: {quoted(text)} is not one JSON object; put each request on a line of "
             "its own, as `jq -c` does, or remove the line"
         )
-    return list(_leaves(record, ()))
+    return record
 
 
-def _leaves(pairs: tuple[tuple[str, object], ...], path: _Path) -> Iterator[tuple[_Path, str]]:
+def _leaves(pairs: _Pairs, path: _Path) -> Iterator[tuple[_Path, str]]:
     for key, value in pairs:
         if isinstance(value, str):
             yield (*path, key), value
@@ -91,11 +96,10 @@ def _leaves(pairs: tuple[tuple[str, object], ...], path: _Path) -> Iterator[tupl
 def _read_each(records: list[bytes], numbers: list[int], wanted: list[str]) -> list[pa.Array]:
     columns: list[list[bytes]] = [[] for _ in wanted]
     for record, number in zip(records, numbers, strict=True):
-        fields = [(".".join(path), value) for path, value in _fields(record, number)]
+        pairs = _record(record, number)
         for name, column in zip(wanted, columns, strict=True):
-            values = [value for key, value in fields if key == name] or [
-                value for key, value in fields if same_name(key, name)
-            ]
+            values = [value for key, value in pairs if key == name and isinstance(value, str)]
+            values = values or _search(pairs, name)
             if len(values) != 1:
                 raise ValueError(
                     f"line {number}: {quoted(decode(record))} has {len(values) or 'no'} values "
@@ -103,6 +107,13 @@ def _read_each(records: list[bytes], numbers: list[int], wanted: list[str]) -> l
                 )
             column.append(values[0].encode(errors="replace"))  # JSON allows lone surrogates
     return [pa.array(column, pa.string()) for column in columns]
+
+
+def _search(pairs: _Pairs, name: str) -> list[str]:
+    """The values of a field that is nested, in another letter case, or neither text nor number."""
+    fields = [(".".join(path), value) for path, value in _leaves(pairs, ())]
+    exact = [value for key, value in fields if key == name]
+    return exact or [value for key, value in fields if same_name(key, name)]
 
 
 def _read_alike(records: list[bytes], first_line: int, wanted: list[str]) -> list[pa.Array] | None:

@@ -20,7 +20,11 @@ _SAMPLE_ROWS = 100
 _DELIMITERS = "\t;|,"
 # A bare column is read as a table whose delimiter never occurs.
 _BARE = "\x1f"
-_DAMAGED_VALUE = re.compile(r"\W*\d\S*(?: \d+:.*)?$|(?i:nan|na|n/a|null|none|inf|-|#[a-z/]+[!?]?)$")
+# What stands where a time went wrong, as opposed to a name or a title.
+_DAMAGED_VALUE = re.compile(
+    r"(?i)(?:(?:about|approx\.?|ca\.) )?\W*\d\S*(?: \d+:.*)?$"
+    r"|(?:nan|nat|na|n/a|null|none|undefined|invalid date|inf|infinity|-|#n/a|#\S+[!?])$"
+)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from io import BufferedReader
 
+import numpy as np
+
 __all__ = ["MAX_BYTES", "MAX_LINES", "MAX_LINE_BYTES", "Block", "decode", "read_blocks"]
 
 MAX_LINES = 25_000_000
@@ -73,7 +75,8 @@ def _blocks(file: BufferedReader) -> Iterator[Block]:
         data = unfinished + data
         _check_text(data, line)
         end = data.rfind(b"\n") + 1
-        count = data.count(b"\n")
+        # Several times faster than bytes.count, which would dominate the first pass.
+        count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
         unfinished = data[end:]
         if line - 1 + count + bool(unfinished) > MAX_LINES:
             raise ValueError(f"it has more than {MAX_LINES:,} lines, the limit; split the log")

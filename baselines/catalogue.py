@@ -52,7 +52,7 @@ def parse_baseline(text: str, system: Any) -> Baseline:
         return kind.best(system)
     try:
         call = ast.parse("f(" + text.partition("(")[2], mode="eval").body
-        if not isinstance(call, ast.Call):
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
             raise ValueError("it is not a single call")
         arguments = [_literal(node) for node in call.args]
         return kind(*arguments, **{str(x.arg): _literal(x.value) for x in call.keywords})

@@ -16,13 +16,19 @@ class HeldActions:
     Most ticks of a large system hold no event, and deciding again after them teaches a learner
     nothing. The number of ticks up to the event is geometric, so it is drawn at once; what the
     learner sees is distributed exactly as if it had taken every step, and every tick is counted.
+
+    Attributes:
+        states: Each copy's state index, as `StateIndex` would show it.
+        shape: The numbers of states and of actions.
+        caps: The caps, which the observation space shows too.
     """
 
     def __init__(self, system: System, num_envs: int) -> None:
         self._dynamics = dynamics_of(system)
         self._rng = np.random.default_rng()
         self.states = np.zeros(num_envs, dtype=np.int64)
-        """Each copy's state index, as `StateIndex` would show it."""
+        self.shape = self._dynamics.masks.shape
+        self.caps = self._dynamics.model.caps
 
     def reset(self, seed: int | None) -> np.ndarray:
         """Empty every copy, and return the observations."""

@@ -1,0 +1,21 @@
+"""The suite of scenarios, stored entries, sweeps, and the board that ranks them."""
+
+from .board import Board, Row, Standing, build
+from .entries import Entry
+from .page import to_html
+from .store import submit
+from .suite import SCENARIOS
+from .sweeps import Sweep, sweep
+
+__all__ = [
+    "SCENARIOS",
+    "Board",
+    "Entry",
+    "Row",
+    "Standing",
+    "Sweep",
+    "build",
+    "submit",
+    "sweep",
+    "to_html",
+]

@@ -16,7 +16,7 @@ from .control import Rule, Timed
 from .model import Model
 from .optimum import NEGLIGIBLE, Solved, solve_model, solved, warn_if_cap_matters
 from .performance import Performance, measures
-from .policies import choices_of, read_policy
+from .policies import choices_of, likeliest_actions, read_policy
 from .systems import System, as_system
 
 __all__ = ["Regret", "Score", "evaluate", "rule_performance"]
@@ -133,12 +133,7 @@ def _measures(model: Model, settings: np.ndarray, time: np.ndarray) -> tuple[flo
 
 def _regret(best: Solved, choices: Choices, share: np.ndarray) -> Regret:
     model, values, optimum = best.model, best.optimum.values, best.solution.objective
-    states, settings, weights = choices
-    likeliest = np.empty(model.n_states, dtype=np.int64)
-    rising = np.argsort(weights, kind="stable")
-    likeliest[states[rising]] = settings[rising]
-
-    states, settings, weights = (column[share[states] > 0] for column in choices)
+    states, settings, weights = (column[share[choices[0]] > 0] for column in choices)
     steps = values[model.targets[settings]] - values[states, None]
     rate = model.cost[settings] + np.einsum("pe,pe->p", model.rates[settings], steps) - optimum
     shares = np.bincount(states, weights * rate, model.n_states) * share / optimum
@@ -149,6 +144,6 @@ def _regret(best: Solved, choices: Choices, share: np.ndarray) -> Regret:
         states=model.space.states[order],
         shares=shares[order],
         time=share[order],
-        actions=model.actions_to(likeliest)[order],
+        actions=likeliest_actions(choices, model)[order],
         best_actions=best.solution.policy.actions[order].astype(np.int64),
     )

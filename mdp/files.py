@@ -8,7 +8,15 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-__all__ = ["MAX_BYTES", "PathLike", "check_format", "read_json", "write_atomically", "write_json"]
+__all__ = [
+    "MAX_BYTES",
+    "PathLike",
+    "check_format",
+    "check_writable",
+    "read_json",
+    "write_atomically",
+    "write_json",
+]
 
 PathLike = str | os.PathLike[str]
 
@@ -16,12 +24,20 @@ MAX_BYTES = 8 * 2**20
 """Twice what the largest model's policy table needs."""
 
 
-def write_atomically(path: PathLike, data: bytes) -> None:
-    """Write a whole file or none of it. Missing folders are made."""
+def check_writable(path: PathLike) -> Path:
+    """Make a file's folder, and fail now rather than after the work if it cannot be written."""
     target = Path(path)
     if target.is_dir():
         raise IsADirectoryError(f"{target} is a folder; name a file")
     target.parent.mkdir(parents=True, exist_ok=True)
+    if not os.access(target.parent, os.W_OK):
+        raise PermissionError(f"the folder {target.parent} is not writable")
+    return target
+
+
+def write_atomically(path: PathLike, data: bytes) -> None:
+    """Write a whole file or none of it. Missing folders are made."""
+    target = check_writable(path)
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("xb") as file:

@@ -13,7 +13,7 @@ from .systems import as_system
 from .tables import PolicyTable
 from .trained import is_trained_model, predict_all, view_through
 
-__all__ = ["choices_of", "read_policy", "tabulate"]
+__all__ = ["choices_of", "likeliest_actions", "read_policy", "tabulate"]
 
 
 def tabulate(policy: Any, system: Any) -> PolicyTable:
@@ -65,6 +65,15 @@ def choices_of(actions: np.ndarray, model: Model) -> Choices:
         states, chosen = np.nonzero(actions)
         weights, actions = actions[states, chosen], chosen
     return states, model.resolve(states, actions)[1], weights
+
+
+def likeliest_actions(choices: Choices, model: Model) -> np.ndarray:
+    """In each state, the action that most often takes effect."""
+    states, settings, weights = choices
+    likeliest = np.empty(model.n_states, dtype=np.int64)
+    rising = np.argsort(weights, kind="stable")
+    likeliest[states[rising]] = settings[rising]
+    return model.actions_to(likeliest)
 
 
 def _ask_in_each_state(policy: Any, model: Model, env: Any) -> np.ndarray:

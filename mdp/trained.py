@@ -81,18 +81,22 @@ def view_through(env: Any) -> View:
                 f"the model was trained behind {hidden[0]} in another process; pass an "
                 "environment with the same wrappers in place of the system"
             )
-    wrappers = []
-    inner = env
-    while hasattr(inner, "env"):
-        wrappers.append(inner)
-        inner = inner.env
-    view = View(
+    wrappers = _wrappers(env)
+    if any(type(x).__name__ not in _TRANSPARENT for x in wrappers):
+        _check_memoryless(wrappers)
+    return _view_of(wrappers)
+
+
+def _wrappers(env: Any) -> list[Any]:
+    """From the outermost in."""
+    return [env, *_wrappers(env.env)] if hasattr(env, "env") else []
+
+
+def _view_of(wrappers: list[Any]) -> View:
+    return View(
         [_one_by_one(x) for x in reversed(wrappers) if hasattr(type(x), "observation")],
         [x.action for x in wrappers if hasattr(type(x), "action")],
     )
-    if any(type(x).__name__ not in _TRANSPARENT for x in wrappers):
-        _check_memoryless(wrappers, view)
-    return view
 
 
 class _OutOfReach(ValueError):
@@ -127,15 +131,13 @@ def _through_vector_wrapper(wrapper: Any) -> View:
 def _one_by_one(wrapper: Any) -> Callable[[Any], list[Any]]:
     def transform(batch: Any) -> list[Any]:
         # On a shallow copy, so that a running normaliser can be frozen without touching the user's.
-        frozen = copy.copy(wrapper)
-        if hasattr(type(wrapper), "update_running_mean"):
-            frozen.update_running_mean = False
+        frozen = _freeze(copy.copy(wrapper))
         return [frozen.observation(row) for row in batch]
 
     return transform
 
 
-def _check_memoryless(wrappers: list[Any], view: View) -> None:
+def _check_memoryless(wrappers: list[Any]) -> None:
     """Play a copy for a moment, and see that it shows what the state alone predicts."""
     for wrapper in wrappers:
         reshapes = wrapper.observation_space != wrapper.env.observation_space
@@ -147,18 +149,28 @@ def _check_memoryless(wrappers: list[Any], view: View) -> None:
         probe = copy.deepcopy(probe)
     except TypeError:
         return
-    if hasattr(probe, "set_wrapper_attr"):
-        probe.set_wrapper_attr("update_running_mean", False)
+    for wrapper in _wrappers(probe):
+        _freeze(wrapper)
     probe.reset(seed=0)
     probe.action_space.seed(0)
+    states, seen = [], []
     for _ in range(64):
-        seen, _, _, truncated, _ = probe.step(probe.action_space.sample())
-        expected = _stack(view.observations(probe.unwrapped.state[None]))
-        if not _same(_stack([seen]), expected):
-            names = (type(x).__name__ for x in wrappers)
-            raise _depends_on_history(", ".join(x for x in names if x not in _TRANSPARENT))
-        if truncated:
+        observation, _, terminated, truncated, _ = probe.step(probe.action_space.sample())
+        # Newest first, so that a wrapper with memory cannot answer by repeating itself.
+        states.insert(0, probe.unwrapped.state)
+        seen.insert(0, observation)
+        if terminated or truncated:
             probe.reset()
+    if not _same(_stack(seen), _stack(_view_of(_wrappers(probe)).observations(np.array(states)))):
+        names = (type(x).__name__ for x in wrappers)
+        raise _depends_on_history(", ".join(x for x in names if x not in _TRANSPARENT))
+
+
+def _freeze(wrapper: Any) -> Any:
+    """Stop a running normaliser from learning."""
+    if hasattr(type(wrapper), "update_running_mean"):
+        wrapper.update_running_mean = False
+    return wrapper
 
 
 def _without(env: Any, name: str) -> Any:

@@ -1,0 +1,95 @@
+"""The built-in agents and their settings, as plain data."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..mdp.checks import count, positive
+from .extras import import_extra
+from .learning import Task
+
+__all__ = ["AGENTS", "Agent", "agent_named"]
+
+_AT_MOST_ONE = ("gamma", "gae_lambda", "exploration", "learning_rate", "rate_decay", "mean_rate")
+
+
+@dataclass(frozen=True)
+class Agent:
+    """A learner with its default budget and settings.
+
+    Attributes:
+        learner: "module:function" in this folder. It is imported on use, since it may need torch.
+        uses_model: Whether it knows the model's structure. The leaderboard marks these.
+    """
+
+    learner: str
+    steps: int
+    settings: Mapping[str, float] = field(default_factory=dict)
+    uses_model: bool = False
+
+    def load(self) -> Callable[[Task], Any]:
+        """The function that learns."""
+        module, function = self.learner.split(":")
+        return getattr(import_extra(f".{module}", "agents", __package__), function)
+
+    def settings_with(self, changes: Mapping[str, Any] | None) -> dict[str, Any]:
+        """The settings, with some of them changed and checked."""
+        settings = dict(self.settings)
+        for name, value in (changes or {}).items():
+            if name not in settings:
+                known = ", ".join(settings) or "none"
+                raise ValueError(f"there is no setting {name!r}; this agent has: {known}")
+            if isinstance(settings[name], int):
+                settings[name] = count(name, value, most=16_384)
+            else:
+                settings[name] = positive(name, value, or_zero=True)
+            if name in _AT_MOST_ONE and settings[name] > 1:
+                raise ValueError(f"{name} must be at most 1, not {value}")
+        return settings
+
+
+AGENTS = {
+    "ppo": Agent(
+        "deep:learn_tuned_ppo",
+        steps=10_000_000,
+        settings={
+            "num_envs": 256,
+            "n_steps": 32,
+            "minibatches": 8,
+            "n_epochs": 1,
+            "learning_rate": 3e-3,
+            "gamma": 0.998,
+            "gae_lambda": 0.7,
+            "clip_range": 0.2,
+            "ent_coef": 0.05,
+            "reward_scale": 0.1,
+            "width": 64,
+        },
+    ),
+    "stock-ppo": Agent("deep:learn_stock_ppo", steps=50_000),
+    "stock-dqn": Agent("deep:learn_stock_dqn", steps=50_000),
+    "q-learning": Agent(
+        "q_learning:learn",
+        steps=10_000_000,
+        settings={
+            "num_envs": 256,
+            "learning_rate": 0.5,
+            "rate_decay": 0.3,
+            "mean_rate": 0.001,
+            "exploration": 0.2,
+        },
+    ),
+    "planner": Agent(
+        "planner:learn",
+        steps=1_000_000,
+        settings={"num_envs": 256, "exploration": 0.1},
+        uses_model=True,
+    ),
+}
+
+
+def agent_named(name: str) -> Agent:
+    """The built-in agent with this name."""
+    if name not in AGENTS:
+        raise ValueError(f"there is no agent {name!r}; they are {', '.join(AGENTS)}")
+    return AGENTS[name]

@@ -1,0 +1,137 @@
+"""Stable-Baselines3's `VecEnv`, on the tables of the native vector environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from ..envs.held import HeldActions
+from ..envs.vector import TIME_LIMIT, ServerAllocTwoSiteVectorEnv, ServerAllocVectorEnv
+from ..envs.wrappers import RewardCentring, feature_space, features
+from ..mdp.systems import SingleSite, as_system
+
+__all__ = ["ServerAllocVecEnv", "VecCentredReward", "VecFeatures"]
+
+
+class ServerAllocVecEnv(VecEnv):
+    """`num_envs` copies of a system's environment, for Stable-Baselines3 and sb3-contrib.
+
+    Args:
+        system: A system, or an environment to take it from.
+        num_envs: The number of copies.
+        max_episode_steps: The time limit of each copy, or None.
+        hold_actions: Repeat each action until the observation changes, and sum the rewards. The
+            agent then decides once for each real event. Such copies are never truncated.
+
+    Attributes:
+        ticks: For each copy, the environment steps that the last `step` took.
+        total_ticks: The environment steps taken so far, by all copies together.
+    """
+
+    def __init__(
+        self,
+        system: Any,
+        num_envs: int = 256,
+        max_episode_steps: int | None = TIME_LIMIT,
+        hold_actions: bool = False,
+    ) -> None:
+        self.system = as_system(system)
+        self.render_mode = None
+        is_single = isinstance(self.system, SingleSite)
+        kind = ServerAllocVectorEnv if is_single else ServerAllocTwoSiteVectorEnv
+        self._native = kind(num_envs, self.system, max_episode_steps, "SameStep")
+        self._held = HeldActions(self.system, num_envs) if hold_actions else None
+        self.ticks = np.ones(num_envs, dtype=np.int64)
+        self.total_ticks = 0
+        spaces = self._native.single_observation_space, self._native.single_action_space
+        super().__init__(num_envs, *spaces)
+
+    def reset(self) -> np.ndarray:
+        seed = self._seeds[0]
+        self._reset_seeds()
+        self._reset_options()
+        return self._held.reset(seed) if self._held else self._native.reset(seed=seed)[0]
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        if self._held:
+            observations, rewards, self.ticks = self._held.step(self._actions)
+            dones = np.zeros(self.num_envs, dtype=bool)
+        else:
+            observations, rewards, _, dones, info = self._native.step(self._actions)
+            for i in np.flatnonzero(dones):
+                # Stable-Baselines3 bootstraps past a time limit only if it finds both keys.
+                infos[i] = {
+                    "terminal_observation": info["final_obs"][i],
+                    "TimeLimit.truncated": True,
+                }
+        self.total_ticks += int(self.ticks.sum())
+        return observations, rewards.astype(np.float32), dones, infos
+
+    def action_masks(self) -> np.ndarray:
+        """num_envs × actions; which actions are allowed now."""
+        return (self._held or self._native).action_masks()
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        if method_name != "action_masks":
+            raise AttributeError(f"the copies share their tables, and have no {method_name}()")
+        masks = self.action_masks()
+        return list(masks if indices is None else masks[list(self._get_indices(indices))])
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name)] * len(list(self._get_indices(indices)))
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise AttributeError("the copies share their tables, and have no attributes of their own")
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+    def close(self) -> None:
+        self._native.close()
+
+
+class VecFeatures(VecEnvWrapper):
+    """The `Features` wrapper, for a `VecEnv`."""
+
+    def __init__(self, venv: VecEnv) -> None:
+        super().__init__(venv, observation_space=feature_space(venv.observation_space))
+
+    def observations(self, raw: Any) -> np.ndarray:
+        """The features of raw observations. `evaluate` finds the wrapper by this method."""
+        return features(raw)
+
+    def reset(self) -> np.ndarray:
+        return self.observations(self.venv.reset())
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        for i in np.flatnonzero(dones):
+            infos[i]["terminal_observation"] = self.observations(infos[i]["terminal_observation"])
+        return self.observations(observations), rewards, dones, infos
+
+
+class VecCentredReward(VecEnvWrapper):
+    """The `CentredReward` wrapper, for a `VecEnv`, with one mean for all copies."""
+
+    def __init__(self, venv: VecEnv, scale: float = 0.1, memory: float = 100_000) -> None:
+        super().__init__(venv)
+        self._centre = RewardCentring(scale, memory)
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        base = self.unwrapped
+        ticks = base.ticks if isinstance(base, ServerAllocVecEnv) else np.ones(self.num_envs)
+        return observations, self._centre(rewards, ticks).astype(np.float32), dones, infos

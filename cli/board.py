@@ -1,0 +1,148 @@
+"""The commands around the leaderboard: train, sweep and leaderboard."""
+
+import dataclasses
+import json
+from typing import Any
+
+import click
+
+from .. import leaderboard as boards
+from ..agents import AGENTS
+from ..leaderboard.jobs import make_job
+from ..leaderboard.numbers import percent, short_count
+from ..leaderboard.store import user_folder
+from ..mdp import evaluate
+from ..mdp.files import check_writable, write_atomically
+from ..mdp.systems import describe
+from .options import SystemCommand, entries_option, format_option, system_from, system_options
+from .output import Record, emit, note, progress, render
+
+__all__ = ["leaderboard", "sweep", "train"]
+
+_AGENT = click.Choice(list(AGENTS))
+_steps_option = click.option("--steps", type=int, help="Environment steps.  [default: the agent's]")
+
+
+@click.command(cls=SystemCommand)
+@click.option("--agent", type=_AGENT, default="ppo", show_default=True)
+@_steps_option
+@click.option("--seed", type=int, default=0, show_default=True)
+@click.option("--set", "changes", multiple=True, metavar="SETTING=NUMBER", help="Change a setting.")
+@click.option("--name", help="The name on the board.  [default: the agent's]")
+@system_options
+@entries_option
+@format_option()
+def train(
+    agent: str,
+    steps: int | None,
+    seed: int,
+    changes: tuple[str, ...],
+    name: str | None,
+    folder: str | None,
+    form: str,
+    **flags: Any,
+) -> None:
+    """Train an agent, store it as an entry, and print its exact gap."""
+    system = system_from(flags)
+    job = make_job(agent, system, seed, steps, dict(map(_setting, changes)), name)
+    AGENTS[agent].load()
+    path = check_writable(job.path(user_folder(folder)))
+    with progress(f"Training {agent}") as move:
+        entry = job.run(
+            lambda done, gap: move(done, job.steps, "" if gap is None else f"gap {percent(gap)}")
+        )
+    entry.save(path)
+    score = evaluate(entry.policy, system)
+    record = {key: getattr(entry, key) for key in ("name", "scenario", "seed", "steps", "seconds")}
+    record |= {key: getattr(score, key) for key in ("objective", "optimum", "gap", "saturated")}
+    emit({**record, "entry": str(path)}, form, describe(system))
+
+
+@click.command()
+@click.option("--agent", "agents", type=_AGENT, multiple=True, help="Repeatable.  [default: all]")
+@click.option("--scenario", "scenarios", multiple=True, help="Repeatable.  [default: all]")
+@click.option("--seeds", type=int, default=5, show_default=True, help="Seeds, counted from 0.")
+@_steps_option
+@click.option("--processes", type=int, help="Local processes.  [default: one for each core]")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's cluster.")
+@entries_option
+@format_option()
+def sweep(form: str, **options: Any) -> None:
+    """Train agents × scenarios × seeds. Run it again to resume."""
+    with progress("Sweeping") as move:
+        result = boards.sweep(
+            **options,
+            on_progress=lambda x: move(len(x.found + x.made) + len(x.failed), x.total),
+        )
+    emit({key: len(getattr(result, key)) for key in ("found", "made", "failed")}, form)
+    for failure in result.failed:
+        note(f"Failed: {failure}")
+    if result.failed:
+        raise click.ClickException("some runs failed; the same command tries just those again")
+
+
+@click.command(cls=SystemCommand)
+@system_options
+@entries_option
+@click.option("--official/--no-official", default=True, help="Include the shipped entries.")
+@click.option("--overall", is_flag=True, help="Print the overall ranking alone.")
+@click.option("--output", "-o", type=click.Path(dir_okay=False), help="Write to this file.")
+@format_option("html")
+def leaderboard(
+    folder: str | None, official: bool, overall: bool, output: str | None, form: str, **flags: Any
+) -> None:
+    """Rank the optimum, the simple policies and the stored agents by exact gap.
+
+    With no system given, it shows the whole suite.
+    """
+    if folder and not user_folder(folder).is_dir():
+        raise ValueError(f"there is no folder {folder}")
+    chosen = [system_from(flags)] if any(x is not None for x in flags.values()) else []
+    board = boards.build(chosen, folder=folder, official=official)
+    for reason in board.skipped:
+        note(f"Skipped: {reason}")
+    text = boards.to_html(board) if form == "html" else _board_text(board, form, overall)
+    if output:
+        write_atomically(output, text.encode(errors="backslashreplace"))
+        note(f"Wrote {output}")
+    else:
+        click.echo(text, nl=False)
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        return name.replace("-", "_"), json.loads(value) if value.isdigit() else float(value)
+    except ValueError:
+        raise ValueError(f"--set takes SETTING=NUMBER, not {text!r}") from None
+
+
+def _board_text(board: boards.Board, form: str, overall: bool) -> str:
+    if form in ("json", "csv"):
+        rows: list[Any] = board.overall if overall else board.rows
+        keys = [x.name for x in dataclasses.fields(rows[0]) if x.name != "entries"]
+        return render([{key: getattr(row, key) for key in keys} for row in rows], form)
+
+    parts = []
+    for name, system in {} if overall else board.systems.items():
+        title = describe(system) if name == describe(system) else f"{name}: {describe(system)}"
+        parts.append(render([_shown(x) for x in board.rows if x.scenario == name], form, title))
+    if overall or len(board.systems) > 1:
+        keys = ["mean_gap", "worst_gap", "scenarios"]
+        standings = [
+            {"rank": x.rank, "policy": x.label} | {key: getattr(x, key) for key in keys}
+            for x in board.overall
+        ]
+        parts.append(render(standings, form, "Overall"))
+    return "\n".join(parts)
+
+
+def _shown(row: boards.Row) -> Record:
+    runs = {
+        "best": percent(row.gap_min),
+        "worst": percent(row.gap_max),
+        "seeds": row.seeds,
+        "steps": short_count(row.steps),
+        "saturated": row.saturated,
+    }
+    return {"policy": row.label, "gap": row.gap} | (runs if row.seeds else dict.fromkeys(runs))

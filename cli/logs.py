@@ -1,0 +1,156 @@
+"""The command for request logs: replay."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..envs import read_trace
+from ..leaderboard.replays import Replayed, replay_all
+from ..mdp.checks import positive
+from ..mdp.files import check_writable
+from ..mdp.systems import SingleSite
+from .options import LIMIT, format_option, read_policy
+from .output import Record, emit, note, progress
+
+__all__ = ["replay"]
+
+_SHAPES = click.Choice(["exponential", "deterministic"])
+
+
+@click.command()
+@click.argument("log", type=click.Path(exists=True, dir_okay=False))
+@click.option("--service-time", type=float, required=True, help="Mean seconds to serve a request.")
+@click.option("--setup-time", type=float, required=True, help="Mean seconds to start a server.")
+@click.option(
+    "--delay-weight",
+    type=float,
+    default=1.0,
+    show_default=True,
+    help="ω: one second of a request's time is worth ω × the service time in server time.",
+)
+@click.option("--max-servers", type=LIMIT, default="unlimited", show_default=True)
+@click.option("--max-setups", type=int, help="Cap on setups at once.")
+@click.option(
+    "--setup-distribution", "setup", type=_SHAPES, default="deterministic", show_default=True
+)
+@click.option(
+    "--service-distribution", "service", type=_SHAPES, default="exponential", show_default=True
+)
+@click.option("--service-column", help="Take service times from this column, scaled to their mean.")
+@click.option("--time-column", help="The column of arrival times, by name or position.")
+@click.option(
+    "--unit", type=click.Choice(["s", "ms", "us", "ns"]), help="The unit of numeric times."
+)
+@click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="For dates like 01/02/2026.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
+@click.option(
+    "--policy", "policies", multiple=True, help="Add an entry, table or baseline. Repeatable."
+)
+@click.option("--seed", type=int, default=0, show_default=True)
+@click.option(
+    "--plot", type=click.Path(dir_okay=False), default="serveralloc-replay.png", show_default=True
+)
+@click.option("--no-plot", is_flag=True, help="Draw nothing.")
+@format_option()
+def replay(
+    log: str,
+    service_time: float,
+    setup_time: float,
+    delay_weight: float,
+    max_servers: tuple[int | None, ...],
+    max_setups: int | None,
+    setup: str,
+    service: str,
+    policies: tuple[str, ...],
+    seed: int,
+    plot: str,
+    no_plot: bool,
+    form: str,
+    **reading: Any,
+) -> None:
+    """Replay a request log under each policy, with the same random numbers.
+
+    The scores are simulated, unlike the leaderboard's. All times are in seconds.
+    """
+    service_rate = 1 / positive("--service-time", service_time)
+    if len(max_servers) > 1:
+        raise ValueError("a log is replayed at one site, so --max-servers takes one number")
+    if not no_plot:
+        from ..figures import replay_figure, style
+
+        style.image_format(check_writable(plot))
+    trace = read_trace(log, **reading)
+    system = SingleSite(
+        trace.rate, service_rate, setup_time, delay_weight, max_servers[0], max_setups
+    )
+    extra: dict[str, Any] = {}
+    for text in policies:
+        name, policy, _ = read_policy(text, lambda _: system)
+        extra[f"{name} (yours{f', {len(extra) + 1}' * (len(policies) > 1)})"] = policy
+
+    facts = (
+        f"{Path(log).name}: {len(trace):,} requests in {trace.duration:,.6g} s, "
+        f"{trace.rate:.3g} a second; burstiness {trace.burstiness:.2f} (the gaps' coefficient of "
+        "variation; Poisson has 1)"
+    )
+    say = (lambda text: click.echo(text + "\n")) if form == "markdown" else note
+    say(facts)
+    with progress("Replaying") as move:
+        runs, notes = replay_all(
+            trace, system, extra, move, seed=seed, service=service, setup=setup
+        )
+    records = [_record(run) for run in runs]
+    emit(records if form in ("json", "csv") else [*map(_rounded, records)], form)
+
+    for remark in [*_verdict(runs), *notes]:
+        note(remark)
+    note(
+        f"With ω = {delay_weight:g}, a second that one request spends in the system counts as much "
+        f"as {delay_weight * service_time:.3g} s of server time. Raise --delay-weight to buy speed."
+    )
+    note(
+        "These scores are simulated, for one seed. The fitted optimum and the predictions assume "
+        "Poisson arrivals and exponential times, so that policy is not optimal for this trace."
+    )
+    if not no_plot:
+        title = f"{Path(log).name}: service {service_time:g} s, setup {setup_time:g} s, ω = {delay_weight:g}"
+        style.save(replay_figure({run.name: run.result for run in runs}, title), plot)
+        note(f"Wrote {plot}")
+
+
+def _record(run: Replayed) -> Record:
+    result, predicted = run.result, run.predicted
+    measured = ("objective", "response_time", "p95", "p99", "server_time", "setups", "stranded")
+    return {
+        "name": run.name,
+        **{key: getattr(result, key) for key in measured},
+        **{f"predicted_{key}": predicted and getattr(predicted, key) for key in measured[:2]},
+    }
+
+
+def _rounded(record: Record) -> Record:
+    """Four digits, which is more than one simulated run can promise."""
+    return {
+        key.replace("predicted_response_time", "predicted_response"): (
+            float(f"{value:.4g}") if isinstance(value, float) else value
+        )
+        for key, value in record.items()
+        if key != "stranded"
+    }
+
+
+def _verdict(runs: list[Replayed]) -> list[str]:
+    best = runs[0].result
+    lines = [f"The lowest objective on this log: {runs[0].name}."]
+    for name, other, _ in runs[1:]:
+        if name in ("KubernetesHPA", "Knative"):
+            lines.append(
+                f"  Against {name}: server time {best.server_time / other.server_time - 1:+.0%}, "
+                f"mean response time {best.response_time / other.response_time - 1:+.0%}."
+            )
+    return lines + [
+        f"{name} left {result.stranded:,} request(s) with no server at the end; one was started."
+        for name, result, _ in runs
+        if result.stranded
+    ]

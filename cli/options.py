@@ -1,0 +1,138 @@
+"""Options that several commands share, and turning them into systems and policies."""
+
+import dataclasses
+import re
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..agents.extras import import_extra
+from ..baselines.catalogue import is_baseline_name, parse_baseline
+from ..leaderboard.entries import Entry, load_table_or_entry
+from ..leaderboard.suite import SCENARIOS
+from ..mdp.systems import SingleSite, System, TwoSite
+
+__all__ = [
+    "LIMIT",
+    "SystemCommand",
+    "entries_option",
+    "format_option",
+    "read_policy",
+    "system_from",
+    "system_options",
+]
+
+
+class _Values(click.ParamType):
+    """A number, or a pair with a comma. Systems check what is in it."""
+
+    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return tuple(map(self._parse, value.split(",")))
+        except ValueError:
+            self.fail(f"{value!r} is not of the form {self.name}", param, ctx)
+
+
+def _limit(text: str) -> int | None:
+    return None if text.strip().lower() in ("unlimited", "none", "inf") else int(text)
+
+
+LIMIT = _Values("N|unlimited", _limit)
+
+
+class SystemCommand(click.Command):
+    """Also takes a pair as two words: `--arrival-rates 0.8 0.04`."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        joined: list[str] = []
+        for word in args:
+            follows = joined[-2:-1] in (["--arrival-rates"], ["--max-servers"])
+            if follows and re.fullmatch(r"-?[\d.][\d.e+-]*|unlimited|none|nan|inf", word, re.I):
+                joined[-1] += f",{word}"
+            else:
+                joined.append(word)
+        return super().parse_args(ctx, joined)
+
+
+def system_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """The flags named like the keywords of the systems."""
+    for name, kind, text in reversed(
+        [
+            ("arrival-rate", float, "λ, at one site.  [default: 0.6]"),
+            ("arrival-rates", _Values("RATE,RATE", float), "λ₁ and λ₂, for two sites."),
+            ("service-rate", float, "μ.  [default: 1]"),
+            ("setup-time", float, "Δ, the mean.  [default: 2]"),
+            ("delay-weight", float, "ω in the objective ωλR + C.  [default: 1]"),
+            ("max-servers", LIMIT, "Cap on servers; a pair for two sites.  [default: 2, or 1,1]"),
+            ("max-setups", int, "Cap on setups at once, at one site."),
+            ("max-requests", int, "Cap on requests.  [default: one that does not matter]"),
+            ("transfer-time", float, "D_R, for two sites.  [default: 4]"),
+        ]
+    ):
+        command = click.option(f"--{name}", type=kind, help=text)(command)
+    text = f"A scenario, which other flags then change: {', '.join(SCENARIOS)}."
+    choice = click.Choice(list(SCENARIOS))
+    return click.option("--scenario", type=choice, metavar="NAME", help=text)(command)
+
+
+def format_option(*more: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`--format`, with the usual choices and maybe more."""
+    choices = click.Choice(["table", "json", "csv", "markdown", *more])
+    return click.option("--format", "form", type=choices, default="table", show_default=True)
+
+
+entries_option = click.option(
+    "--entries",
+    "folder",
+    type=click.Path(file_okay=False),
+    help="The folder of your entries.  [default: $SERVERALLOC_ENTRIES or ./serveralloc-entries]",
+)
+
+
+def system_from(flags: dict[str, Any], default: System | None = None) -> System:
+    """The scenario, or else `default`, with the changes that the flags make."""
+    changes = {name: value for name, value in flags.items() if value is not None}
+    base = SCENARIOS[changes.pop("scenario")] if "scenario" in changes else default
+    servers = changes.get("max_servers", ())
+    if base is None:
+        has_two = "arrival_rates" in changes or "transfer_time" in changes or len(servers) > 1
+        base = TwoSite() if has_two else SingleSite()
+    if len(servers) == 1:
+        changes["max_servers"] = servers * 2 if isinstance(base, TwoSite) else servers[0]
+    if foreign := changes.keys() - {field.name for field in dataclasses.fields(base)}:
+        sites = "two sites" if isinstance(base, TwoSite) else "one site"
+        raise ValueError(f"--{min(foreign).replace('_', '-')} does not apply to {sites}")
+    return dataclasses.replace(base, **changes)
+
+
+def read_policy(
+    text: str, system_for: Callable[[System | None], System], unpickle: bool = False
+) -> tuple[str, Any, System]:
+    """A policy's name, the policy and its system. `system_for` gets a stored policy's own system."""
+    path = Path(text)
+    if is_baseline_name(text) and not path.is_file():
+        system = system_for(None)
+        baseline = parse_baseline(text, system)
+        return str(baseline), baseline, system
+    if not path.is_file():
+        raise ValueError(
+            f"{text!r} is neither a file nor a baseline; `compare` lists those that fit"
+        )
+    if zipfile.is_zipfile(path):
+        if not unpickle:
+            raise ValueError(
+                f"{path} is a zip. Opening a Stable-Baselines3 model unpickles it, which can run "
+                "any code in it; if you trust the file, use `serveralloc evaluate --unpickle`"
+            )
+        system = system_for(None)
+        saved = import_extra("..agents.saved", "agents", __package__)
+        return path.name, saved.unpickle_model(path, system), system
+    stored = load_table_or_entry(path)
+    name, table = (stored.name, stored.policy) if isinstance(stored, Entry) else (path.name, stored)
+    return name, table, system_for(table.system)

@@ -1,0 +1,134 @@
+"""Printing: results to standard output in each format, and the rest to standard error."""
+
+import csv
+import io
+import json
+import re
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import click
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+from ..leaderboard.numbers import percent
+
+__all__ = ["Record", "as_text", "emit", "note", "progress", "render"]
+
+Record = Mapping[str, Any]
+
+
+def emit(data: Record | Sequence[Record], form: str, title: str = "") -> None:
+    """Print one record, or a list of them."""
+    click.echo(render(data, form, title), nl=False)
+
+
+def render(data: Record | Sequence[Record], form: str, title: str = "") -> str:
+    """The text of a table, JSON, CSV or Markdown. The title is for tables and Markdown."""
+    if form == "json":
+        return json.dumps(data, indent=2) + "\n"
+    records = [data] if isinstance(data, Mapping) else data
+    if form == "csv":
+        return _csv(records)
+    header = [key.replace("_", " ") for key in records[0]] if records else []
+    rows = [[as_text(key, value) for key, value in record.items()] for record in records]
+    if form == "markdown":
+        return _markdown(title, header, rows)
+    if isinstance(data, Mapping):
+        return _table(title, None, [list(pair) for pair in zip(header, rows[0], strict=True)])
+    return _table(title, header, rows)
+
+
+def as_text(key: str, value: Any) -> str:
+    """One cell, for people."""
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        if "gap" in key:
+            return percent(value)
+        return f"{value:.10g}" if key == "lower_bound" else f"{value:,.6g}"
+    return _printable(str(value))
+
+
+def note(message: str) -> None:
+    """Tell the user something that is not a result."""
+    click.echo(_printable(message), err=True)
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[..., None]]:
+    """A bar, moved by calling `(done, total, remark)`. Without a terminal, a line for each tenth."""
+    console = Console(stderr=True)
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
+    with Progress(
+        *columns, TimeRemainingColumn(), console=console, disable=not console.is_terminal
+    ) as bar:
+        task, shown = bar.add_task(label, total=None), 0
+
+        def move(done: int, total: int, remark: str = "") -> None:
+            nonlocal shown
+            bar.update(task, completed=done, total=total, description=f"{label} {remark}")
+            if not console.is_terminal and (tenths := 10 * done // total) > shown:
+                shown = tenths
+                note(f"{label} [{'#' * tenths:<10}] {10 * tenths}% {remark}".rstrip())
+
+        yield move
+
+
+def _printable(text: str) -> str:
+    """Escape control characters, which a terminal would obey."""
+    return "".join(x if x.isprintable() else ascii(x)[1:-1] for x in text)
+
+
+def _is_numeric(rows: list[list[str]], column: int) -> bool:
+    return all(re.fullmatch(r"(-?[\d.,e+-]+[%kM]?)?", row[column]) for row in rows)
+
+
+def _table(title: str, header: list[str] | None, rows: list[list[str]]) -> str:
+    table = Table(
+        box=box.SIMPLE_HEAD, show_header=header is not None, show_edge=False, pad_edge=False
+    )
+    table.padding = (0, 0, 0, 1)
+    for i, name in enumerate(header or ["", ""]):
+        is_numeric = header is not None and _is_numeric(rows, i)
+        heading = name.replace(" ", "\n", 1) if len(name) > 9 else name
+        table.add_column(heading, justify="right" if is_numeric else "left")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    # Wide enough that no cell is ever cut short; a narrow terminal wraps instead.
+    console = Console(file=io.StringIO(), width=1000, force_terminal=sys.stdout.isatty())
+    with console.capture() as captured:
+        if title:
+            console.print(Text(_printable(title), style="bold"))
+        console.print(table)
+    return "".join(line.rstrip() + "\n" for line in captured.get().splitlines())
+
+
+def _markdown(title: str, header: list[str], rows: list[list[str]]) -> str:
+    def escape(text: str) -> str:
+        text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+        return re.sub(r"([\\`*_\[\]|~$@!]|:(?=//)|(?<=www)\.)", r"\\\1", text)
+
+    rule = ["---:" if _is_numeric(rows, i) else "---" for i in range(len(header))]
+    lines = [f"| {' | '.join(map(escape, row))} |\n" for row in [header, rule, *rows]]
+    return (f"### {escape(title)}\n\n" if title else "") + "".join(lines)
+
+
+def _csv(records: Sequence[Record]) -> str:
+    def cell(value: Any) -> Any:
+        # A spreadsheet would run text that starts like a formula.
+        is_risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if is_risky else value
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerows([list(record) for record in records[:1]])
+    writer.writerows([cell(value) for value in record.values()] for record in records)
+    return text.getvalue()

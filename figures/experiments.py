@@ -1,0 +1,150 @@
+"""What the paper's figures show: for each panel, the systems along its axis and the policies."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .. import baselines as simple
+from ..mdp import SingleSite, TwoSite, solve, solve_oblivious
+from ..mdp.systems import System
+
+__all__ = ["EXPERIMENTS", "Experiment", "Panel", "ratios_at"]
+
+Measure = Callable[[Any], Any]
+"""From a system to something with an `objective`."""
+
+SETUP_TIMES = (0.5, 1, 2, 4)
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One set of axes. `system` gives the system at each of `xs`."""
+
+    title: str
+    xs: tuple[float, ...]
+    system: Callable[[float], System]
+    series: dict[str, Measure]
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """One figure. `top` cuts off the axis of ratios; the data is kept whole."""
+
+    title: str
+    x_label: str
+    panels: list[Panel]
+    top: float
+    log_x: bool = False
+
+
+def ratios_at(panel: Panel, x: float) -> dict[str, float]:
+    """Each policy's objective over the optimum."""
+    system = panel.system(x)
+    optimum = solve(system).objective
+    return {name: measure(system).objective / optimum for name, measure in panel.series.items()}
+
+
+def _grid(*parts: Any) -> tuple[float, ...]:
+    return tuple(sorted({float(f"{x:.6g}") for x in np.concatenate(parts)}))
+
+
+def _by_setup_time(
+    servers: int | None, xs: Callable[[float], tuple[float, ...]], series: dict[str, Measure]
+) -> list[Panel]:
+    return [
+        Panel(f"Δ = {d:g}", xs(d), partial(SingleSite, setup_time=d, max_servers=servers), series)
+        for d in SETUP_TIMES
+    ]
+
+
+def _single_server_rates(delta: float) -> tuple[float, ...]:
+    # The curves have a corner where λΔ(1 + λΔ) = 1 − λ, so that rate joins the grid.
+    corner = (math.sqrt((delta + 1) ** 2 + 4 * delta**2) - delta - 1) / (2 * delta**2)
+    return _grid(np.arange(1, 100) / 100, [corner])
+
+
+def _routing(rates: tuple[float, float], servers: int, longest: float, **other: Measure) -> Panel:
+    series = {"best oblivious split": solve_oblivious, "all local": simple.AllLocal().performance}
+    return Panel(
+        f"λ = {rates}, {servers} server{'s' * (servers > 1)} each",
+        _grid(np.linspace(0, longest, 41)),
+        lambda x: TwoSite(rates, max_servers=(servers, servers), transfer_time=x),
+        series | {name.replace("_", " "): measure for name, measure in other.items()},
+    )
+
+
+_SINGLE: dict[str, Measure] = {
+    "always on": simple.AlwaysOn().performance,
+    "off at once (T = 0)": simple.HoldingOn(0).performance,
+    "T = 1, exponential": simple.HoldingOn(1).performance,
+    "T = 1, deterministic": simple.HoldingOn(1, None).performance,
+    "T = 4, exponential": simple.HoldingOn(4).performance,
+    "T = 4, deterministic": simple.HoldingOn(4, None).performance,
+}
+_DUAL: dict[str, Measure] = {
+    "both always on": simple.AlwaysOn().performance,
+    "each off when idle": simple.OffWhenIdle().performance,
+    "both together": simple.AllTogether().performance,
+    "one always on, l = h = 2": simple.OneAlwaysOn(2, 2).performance,
+    "one always on, l = 2, h = 3": simple.OneAlwaysOn(2, 3).performance,
+}
+_UNLIMITED: dict[str, Measure] = {
+    "server per request": simple.ServerPerRequest().performance,
+    "reactive, s = 1": simple.Reactive(1).performance,
+    "reactive, s = 2": simple.Reactive(2).performance,
+    "reactive, any number of setups": simple.OffWhenIdle().performance,
+    "proactive": simple.Proactive().performance,
+    "optimal, one setup at a time": lambda system: solve(replace(system, max_setups=1)),
+}
+_ALL_TO_2, _BALANCED = simple.AllToSite2().performance, simple.Balanced().performance
+
+EXPERIMENTS = {
+    "single": Experiment(
+        "One server (μ = 1, ω = 1)",
+        "arrival rate λ",
+        _by_setup_time(1, _single_server_rates, _SINGLE),
+        top=2,
+    ),
+    "dual": Experiment(
+        "Two servers (μ = 1, ω = 1)",
+        "arrival rate λ",
+        _by_setup_time(2, lambda _: _grid(np.arange(1, 100) / 50), _DUAL),
+        top=2.2,
+    ),
+    "unlimited": Experiment(
+        "Unlimited servers (μ = 1, ω = 1)",
+        "arrival rate λ",
+        _by_setup_time(None, lambda _: _grid(np.logspace(-2, 1, 46)), _UNLIMITED),
+        top=2.5,
+        log_x=True,
+    ),
+    "omega": Experiment(
+        "Two servers (μ = 1, λ = 1, Δ = 2)",
+        "delay weight ω",
+        [
+            Panel(
+                "",
+                _grid(np.logspace(-2, 2, 81)),
+                lambda x: SingleSite(1, delay_weight=x),
+                _DUAL | {"one always on, l = 2, h = 6": simple.OneAlwaysOn(2, 6).performance},
+            )
+        ],
+        top=2.2,
+        log_x=True,
+    ),
+    "routing": Experiment(
+        "Two sites (μ = 1, ω = 1, Δ = 2)",
+        "transfer time",
+        [
+            _routing((0.3, 0.3), 1, 4, all_to_site_2=_ALL_TO_2),
+            _routing((0.3, 0.3), 2, 4, all_to_site_2=_ALL_TO_2),
+            _routing((0.8, 0.04), 1, 20, balanced=_BALANCED),
+            _routing((1.7, 0.04), 2, 20, balanced=_BALANCED),
+        ],
+        top=1.8,
+    ),
+}

@@ -1,0 +1,174 @@
+"""An entry: a policy table and how it was made. It holds no score that the board would trust."""
+
+import math
+import platform
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, fields
+from importlib import metadata
+from typing import Any
+
+from ..mdp.checks import count, positive
+from ..mdp.files import PathLike, check_format, read_json, write_json
+from ..mdp.systems import describe
+from ..mdp.tables import TABLE_FORMAT, PolicyTable, table_from_document, table_to_document
+from .suite import SCENARIOS
+
+__all__ = [
+    "Entry",
+    "check_name",
+    "entry_from_document",
+    "entry_to_document",
+    "load_table_or_entry",
+    "library_versions",
+]
+
+_FORMAT, _VERSION = "serveralloc-entry", 1
+_LIBRARIES = (
+    "serveralloc",
+    "gymnasium",
+    "numpy",
+    "scipy",
+    "stable-baselines3",
+    "sb3-contrib",
+    "torch",
+)
+_LONGEST_NAME, _LONGEST_CURVE = 100, 10_000
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One run of one agent.
+
+    Attributes:
+        name: The agent's name on the board.
+        scenario: The scenario, or None for a system outside the suite.
+        policy: The final policy, from which the board computes the gap.
+        seed, steps, seconds, settings: The run, as far as its maker said.
+        curve: (steps, exact gap) pairs from the run. They are drawn, and never ranked.
+        uses_model: Whether the agent knew the model's structure.
+        versions: The versions of Python and the libraries.
+    """
+
+    name: str
+    scenario: str | None
+    policy: PolicyTable = field(repr=False)
+    seed: int | None = None
+    steps: int | None = None
+    seconds: float | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    curve: tuple[tuple[int, float], ...] = field(default=(), repr=False)
+    uses_model: bool = False
+    versions: Mapping[str, str] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        check_name(self.name)
+        if self.scenario is not None and SCENARIOS.get(self.scenario) != self.policy.system:
+            raise ValueError(
+                f"its policy was made for another system ({describe(self.policy.system)}) than "
+                f"the scenario {self.scenario!r:.60}"
+            )
+        if len(self.curve) > _LONGEST_CURVE:
+            raise ValueError(f"a curve has at most {_LONGEST_CURVE:,} points")
+        if not isinstance(self.uses_model, bool):
+            raise ValueError(f"uses_model must be True or False, not {self.uses_model!r:.60}")
+        seed, steps, seconds = self.seed, self.steps, self.seconds
+        checked = {
+            "seed": None if seed is None else count("seed", seed, least=0, most=2**64),
+            "steps": None if steps is None else count("steps", steps, least=0),
+            "seconds": None if seconds is None else positive("seconds", seconds, or_zero=True),
+            "curve": tuple(_point(*point) for point in self.curve),
+            "settings": _plain({**self.settings}),
+            "versions": _plain({**self.versions}),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def save(self, path: PathLike) -> None:
+        """Write the entry as JSON, gzipped if the name ends in .gz."""
+        write_json(path, entry_to_document(self))
+
+    @staticmethod
+    def load(path: PathLike) -> "Entry":
+        """Read a stored entry."""
+        try:
+            return entry_from_document(read_json(path))
+        except ValueError as error:
+            raise ValueError(f"cannot read the entry {path}: {error}") from None
+
+
+def check_name(name: Any) -> None:
+    """Raise a ValueError unless `name` can stand on one line of a table."""
+    if not (isinstance(name, str) and name.strip() and name.isprintable()):
+        raise ValueError(f"a name must be one line of printable text, not {name!r:.60}")
+    if len(name) > _LONGEST_NAME:
+        raise ValueError(f"a name has at most {_LONGEST_NAME} characters, not {len(name):,}")
+
+
+def entry_to_document(entry: Entry) -> dict[str, Any]:
+    """The stored form."""
+    plain = {x.name: getattr(entry, x.name) for x in fields(entry) if x.name != "policy"}
+    return {
+        "format": _FORMAT,
+        "version": _VERSION,
+        **plain,
+        "policy": table_to_document(entry.policy),
+    }
+
+
+def entry_from_document(document: Any) -> Entry:
+    """Undo `entry_to_document`. Any damage is a ValueError."""
+    check_format(document, _FORMAT, _VERSION)
+    try:
+        values = {x.name: document[x.name] for x in fields(Entry)}
+        return Entry(**{**values, "policy": table_from_document(values["policy"])})
+    except KeyError as error:
+        raise ValueError(f"the field {error} is missing") from None
+    except TypeError as error:
+        raise ValueError(f"a field has the wrong type ({error})") from None
+
+
+def load_table_or_entry(path: PathLike) -> PolicyTable | Entry:
+    """Read a file of either stored format."""
+    try:
+        document = read_json(path)
+        is_table = isinstance(document, dict) and document.get("format") == TABLE_FORMAT
+        return table_from_document(document) if is_table else entry_from_document(document)
+    except ValueError as error:
+        raise ValueError(f"cannot read {path} as a policy table or an entry: {error}") from None
+
+
+def library_versions() -> dict[str, str]:
+    """The versions of Python and of the installed libraries that can change a run."""
+    versions = {"python": platform.python_version()}
+    for name in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions
+
+
+def _point(steps: Any, gap: Any) -> tuple[int, float]:
+    if not isinstance(gap, int | float) and not hasattr(gap, "item") or not -1 <= gap < 1e300:
+        raise ValueError(f"a gap in the curve must be a finite number, not {gap!r:.60}")
+    return count("a step in the curve", steps, least=0), float(gap)
+
+
+def _plain(value: Any, depth: int = 0) -> Any:
+    """A copy in JSON's own types, so that what is stored is what is loaded."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if depth < 8 and isinstance(value, dict):
+        return {str(key): _plain(item, depth + 1) for key, item in value.items()}
+    if depth < 8 and isinstance(value, list | tuple):
+        return [_plain(item, depth + 1) for item in value]
+    if (
+        value is None
+        or isinstance(value, str | int)
+        or isinstance(value, float)
+        and math.isfinite(value)
+    ):
+        return value
+    raise ValueError(
+        "settings hold only text, finite numbers, and shallow lists and dicts of them, "
+        f"not {type(value).__name__}"
+    )

@@ -1,0 +1,76 @@
+"""One training run as plain data, which any process can turn into an entry."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..agents import train
+from ..agents.catalogue import agent_named
+from ..mdp.checks import count
+from ..mdp.systems import System
+from .entries import Entry, check_name, library_versions
+from .store import entry_path
+from .suite import scenario_of
+
+__all__ = ["Job", "make_job"]
+
+
+@dataclass(frozen=True)
+class Job:
+    """Everything that decides a run's result, and the entry's name."""
+
+    agent: str
+    name: str
+    system: System
+    seed: int
+    steps: int
+    settings: dict[str, Any]
+
+    def path(self, folder: Path) -> Path:
+        """Where the entry belongs. Equal jobs get the same path, which lets a sweep resume."""
+        scenario = scenario_of(self.system)
+        return entry_path(folder, self.name, scenario, self.seed, dataclasses.asdict(self))
+
+    def run(self, on_progress: Callable[[int, float | None], None] | None = None) -> Entry:
+        """Train. Nothing is written, so the caller's disk need not be this process's."""
+        run = train(
+            self.agent,
+            self.system,
+            steps=self.steps,
+            seed=self.seed,
+            settings=self.settings,
+            on_progress=on_progress,
+        )
+        return Entry(
+            self.name,
+            scenario_of(self.system),
+            run.policy,
+            run.seed,
+            run.steps,
+            round(run.seconds, 2),
+            run.settings,
+            run.curve,
+            agent_named(self.agent).uses_model,
+            library_versions(),
+        )
+
+    def __str__(self) -> str:
+        return f"{self.name} on {scenario_of(self.system) or 'a custom system'}, seed {self.seed}"
+
+
+def make_job(
+    agent: str,
+    system: System,
+    seed: int,
+    steps: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    name: str | None = None,
+) -> Job:
+    """A job with the agent's defaults filled in, checked before any time is spent on it."""
+    chosen, name = agent_named(agent), agent if name is None else name
+    check_name(name)
+    budget = count("steps", chosen.steps if steps is None else steps)
+    seed = count("seed", seed, least=0, most=2**32 - 1)
+    return Job(agent, name, system, seed, budget, chosen.settings_with(settings))

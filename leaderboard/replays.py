@@ -1,0 +1,78 @@
+"""A line-up of policies on one trace. These scores are simulated, and never reach the board."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from ..baselines import that_fit
+from ..baselines.catalogue import AUTOSCALERS
+from ..envs import Replay, Trace, replay
+from ..mdp.control import Timed
+from ..mdp.evaluation import evaluate
+from ..mdp.optimum import solve
+from ..mdp.performance import Performance
+from ..mdp.systems import SingleSite
+
+__all__ = ["FITTED", "LineUp", "Replayed", "replay_all"]
+
+FITTED = "fitted optimum"
+
+
+class Replayed(NamedTuple):
+    """One policy's run, and what the Markov model predicted for it, where it can."""
+
+    name: str
+    result: Replay
+    predicted: Performance | None
+
+
+class LineUp(NamedTuple):
+    """The runs, from the lowest objective up, and remarks on what is missing."""
+
+    runs: list[Replayed]
+    notes: list[str]
+
+
+def replay_all(
+    trace: Trace,
+    system: SingleSite,
+    extra: Mapping[str, Any],
+    on_progress: Callable[[int, int], None],
+    **options: Any,
+) -> LineUp:
+    """Replay the simple policies, the optimum for `system`, the autoscalers and `extra` ones.
+
+    `options` go to `replay`, so that every policy meets the same random numbers.
+    """
+    fitting = that_fit(system)
+    policies: dict[str, Any] = {str(policy): policy for policy in fitting}
+    predicted: dict[str, Performance] = {str(policy): exact for policy, exact in fitting.items()}
+    policies |= {kind.__name__: kind() for kind in AUTOSCALERS}
+    on_progress(0, len(policies) + 1 + len(extra))
+
+    notes = []
+    try:
+        predicted[FITTED] = best = solve(system)
+        policies[FITTED] = best.policy
+    except (ValueError, ArithmeticError) as error:
+        notes.append(f"There is no {FITTED}: {error}.")
+    for name, policy in extra.items():
+        policies[name] = policy
+        if isinstance(policy, Timed) and not isinstance(policy, AUTOSCALERS):
+            predicted[name] = policy.performance(system)
+        elif FITTED in policies and not isinstance(policy, AUTOSCALERS):
+            score = evaluate(policy, system)
+            if not score.saturated:
+                predicted[name] = score
+
+    runs = []
+    for done, (name, policy) in enumerate(policies.items(), 1):
+        try:
+            runs.append(
+                Replayed(name, replay(policy, trace, system, **options), predicted.get(name))
+            )
+        except ValueError as error:
+            if not isinstance(policy, AUTOSCALERS):
+                raise
+            notes.append(f"{error}.")
+        on_progress(done, len(policies))
+    return LineUp(sorted(runs, key=lambda run: run.result.objective), notes)

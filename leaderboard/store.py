@@ -1,0 +1,86 @@
+"""Where entries are kept, and `submit`, which adds the user's own."""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from ..mdp.files import PathLike
+from ..mdp.policies import tabulate
+from .entries import Entry, check_name, entry_to_document, library_versions
+from .suite import scenario_named, scenario_of
+
+__all__ = ["OFFICIAL", "entry_path", "entry_paths", "submit", "user_folder"]
+
+OFFICIAL = Path(__file__).parent / "official"
+
+
+def user_folder(folder: PathLike | None) -> Path:
+    """`folder`, or else $SERVERALLOC_ENTRIES, or else ./serveralloc-entries."""
+    path = Path(folder or os.environ.get("SERVERALLOC_ENTRIES") or "serveralloc-entries")
+    if path.exists() and not path.is_dir():
+        raise NotADirectoryError(f"{path} is a file, and entries are kept in a folder")
+    return path
+
+
+def entry_paths(folder: Path) -> list[Path]:
+    """The files in a folder, without hidden ones such as an unfinished write."""
+    found = folder.iterdir() if folder.is_dir() else ()
+    return sorted(path for path in found if path.is_file() and not path.name.startswith("."))
+
+
+def entry_path(
+    folder: Path, name: str, scenario: str | None, seed: int | None, identity: Any
+) -> Path:
+    """A safe file name. Entries share one only if their `identity`, plain data, is equal."""
+    digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:10]
+    slug = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:40] or "agent"
+    parts = [scenario or "custom", slug, *[f"seed{seed}"] * (seed is not None), digest]
+    return folder / f"{'_'.join(parts)}.json.gz"
+
+
+def submit(
+    policy: Any,
+    system: Any,
+    name: str,
+    *,
+    seed: int | None = None,
+    steps: int | None = None,
+    seconds: float | None = None,
+    settings: Mapping[str, Any] | None = None,
+    curve: Iterable[tuple[int, float]] = (),
+    uses_model: bool = False,
+    folder: PathLike | None = None,
+) -> Path:
+    """Store a deterministic policy as an entry of your leaderboard, and return the file's path.
+
+    Args:
+        policy: A callable, a Stable-Baselines3 model, a table or an array, as for `evaluate`.
+        system: A scenario's name, a system, or an environment with the wrappers that the policy needs.
+        name: The name on the board. Entries with equal names, steps and settings share a row.
+        folder: By default $SERVERALLOC_ENTRIES, or ./serveralloc-entries.
+
+    The other arguments are the fields of `Entry`. No earlier entry is ever replaced.
+    """
+    check_name(name)
+    table = tabulate(policy, scenario_named(system) if isinstance(system, str) else system)
+    entry = Entry(
+        name,
+        scenario_of(table.system),
+        table,
+        seed,
+        steps,
+        seconds,
+        settings or {},
+        tuple(curve),
+        uses_model,
+        library_versions(),
+    )
+    path = entry_path(
+        user_folder(folder), name, entry.scenario, entry.seed, entry_to_document(entry)
+    )
+    entry.save(path)
+    return path

@@ -1,0 +1,94 @@
+"""`sweep`: agents × scenarios × seeds, stored as entries."""
+
+import os
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from dataclasses import dataclass, field
+from itertools import product
+from pathlib import Path
+
+from ..agents import AGENTS
+from ..mdp.checks import count
+from ..mdp.files import PathLike, check_writable
+from .entries import Entry
+from .jobs import make_job
+from .store import user_folder
+from .suite import SCENARIOS, scenario_named
+from .workers import run_locally, run_on_cluster
+
+__all__ = ["Sweep", "sweep"]
+
+_MOST_RUNS = 100_000
+
+
+@dataclass
+class Sweep:
+    """Of `total` runs: the entries `found` from before, those `made` now, and the runs `failed`."""
+
+    total: int
+    found: list[Path] = field(default_factory=list)
+    made: list[Path] = field(default_factory=list)
+    failed: list[str] = field(default_factory=list)
+
+
+def sweep(
+    agents: Iterable[str] = (),
+    scenarios: Iterable[str] = (),
+    seeds: int = 5,
+    *,
+    steps: int | None = None,
+    folder: PathLike | None = None,
+    processes: int | None = None,
+    scheduler: str | None = None,
+    on_progress: Callable[[Sweep], None] | None = None,
+) -> Sweep:
+    """Train each agent on each scenario with seeds 0, 1, ..., and store each entry as it ends.
+
+    Runs that are stored already are skipped, so the same call resumes. One that fails does not stop
+    the others. From a script, call it under `if __name__ == "__main__":`, as multiprocessing needs.
+
+    Args:
+        agents: By default, all of them.
+        scenarios: By default, the whole suite.
+        steps: By default, each agent's own budget.
+        folder: By default $SERVERALLOC_ENTRIES, or ./serveralloc-entries.
+        processes: The local processes; by default, one for each core.
+        scheduler: The address of a Dask scheduler, to use instead. Its workers need serveralloc.
+        on_progress: Called at the start, and after each run.
+    """
+    names = list(dict.fromkeys(agents)) or list(AGENTS)
+    systems = [scenario_named(name) for name in dict.fromkeys(scenarios) or SCENARIOS]
+    count("seeds", seeds, most=_MOST_RUNS // (len(names) * len(systems)))
+    processes = count(
+        "processes", os.cpu_count() or 1 if processes is None else processes, most=1024
+    )
+    grid = product(range(seeds), names, systems)
+    jobs = [make_job(name, system, seed, steps) for seed, name, system in grid]
+    place, result, todo = user_folder(folder), Sweep(len(jobs)), []
+    for job in jobs:
+        try:
+            Entry.load(job.path(place))
+            result.found.append(job.path(place))
+        except (OSError, ValueError):
+            todo.append(job)
+    if on_progress:
+        on_progress(result)
+    if not todo:
+        return result
+
+    check_writable(todo[0].path(place))
+    if scheduler is None:
+        for name in {job.agent for job in todo}:
+            AGENTS[name].load()  # A missing extra should be one error, not one for each run.
+    with closing(
+        run_on_cluster(todo, scheduler) if scheduler else run_locally(todo, processes)
+    ) as ends:
+        for job, outcome in ends:
+            if isinstance(outcome, Entry):
+                outcome.save(job.path(place))
+                result.made.append(job.path(place))
+            else:
+                result.failed.append(f"{job}: {type(outcome).__name__}: {outcome}")
+            if on_progress:
+                on_progress(result)
+    return result

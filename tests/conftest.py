@@ -1,0 +1,31 @@
+import os
+
+import pytest
+from click.testing import CliRunner
+from hypothesis import settings
+
+from serveralloc.cli import main
+
+# The tests run side by side, and more threads would only get in each other's way.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("SERVERALLOC_ENTRIES", raising=False)
+
+
+@pytest.fixture
+def cli():
+    """Runs a command, and fails the test on a traceback or an unexpected exit code."""
+
+    def run(*words, fails=False):
+        result = CliRunner().invoke(main, [str(word) for word in words], catch_exceptions=False)
+        assert (result.exit_code != 0) == fails, result.output
+        return result
+
+    return run

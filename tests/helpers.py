@@ -1,0 +1,43 @@
+"""Shared by the tests: the reference values, and small tools.
+
+The files in reference/ come from a separate implementation: explicit Markov chains for the simple
+policies (good to 1e-7), and policy iteration at growing caps for the optima (good to 1e-8).
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import serveralloc as sa
+
+ROOT = Path(__file__).parent.parent
+MARKOV_IDS = ["ServerAlloc-v0", "ServerAllocTwoSite-v0"]
+ALL_IDS = [*MARKOV_IDS, "ServerAllocTrace-v0"]
+
+
+def reference(name):
+    return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
+
+
+def system_of(row):
+    kind = sa.TwoSite if "arrival_rates" in row["system"] else sa.SingleSite
+    return kind(**row["system"])
+
+
+def close(expected, rel):
+    """A relative tolerance alone; pytest's default adds an absolute one."""
+    return pytest.approx(expected, rel=rel, abs=0)
+
+
+def stationary(rates):
+    """The stationary distribution of a chain given as {(from, to): rate}, by a dense solve."""
+    states = sorted({state for pair in rates for state in pair})
+    index = {state: i for i, state in enumerate(states)}
+    generator = np.zeros((len(states), len(states)))
+    for (source, target), rate in rates.items():
+        generator[index[source], index[target]] += rate
+        generator[index[source], index[source]] -= rate
+    generator[:, -1] = 1
+    return dict(zip(states, np.linalg.solve(generator.T, np.eye(len(states))[-1]), strict=True))

@@ -1,0 +1,181 @@
+import json
+import random
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from sb3_contrib import MaskablePPO
+from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
+from sb3_contrib.common.maskable.utils import get_action_masks
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNormalize
+
+import serveralloc as sa
+from serveralloc.agents import AGENTS, ExactGapCallback, ServerAllocVecEnv, VecFeatures, train
+from serveralloc.agents.network import LeanMaskablePolicy
+
+DUAL = sa.SingleSite()
+TINY = {"n_steps": 64, "batch_size": 64, "n_epochs": 1, "seed": 0}
+
+
+def scrambled(model):
+    """An untrained network barely looks at its input. This one does."""
+    torch.manual_seed(0)
+    for parameter in model.policy.parameters():
+        torch.nn.init.normal_(parameter, std=1.0 if parameter.ndim > 1 else 0.01)
+    return model
+
+
+def assert_table_is_what_the_model_plays(model, table, raw_state):
+    env = model.get_env()
+    observations, seen = env.reset(), set()
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        masks = get_action_masks(env)
+        extra = {"action_masks": masks} if isinstance(model, MaskablePPO) else {}
+        action = model.predict(observations, deterministic=True, **extra)[0][0]
+        if masks[0, action]:
+            assert table(raw_state()) == action
+            seen.add(action)
+        observations = env.step(rng.integers(env.action_space.n, size=1))[0]
+    assert len(seen) > 1
+
+
+@pytest.mark.parametrize("algorithm", [PPO, DQN, MaskablePPO])
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda env: env,
+        sa.envs.StateIndex,
+        lambda env: Monitor(sa.envs.CentredReward(sa.envs.Features(env)), "log"),
+        lambda env: gym.wrappers.TransformObservation(env, np.cos, gym.spaces.Box(-1, 1, (3,))),
+    ],
+)
+def test_the_policy_is_read_out_of_a_model_behind_its_wrappers(algorithm, wrap):
+    env = wrap(gym.make("ServerAlloc-v0"))
+    model = scrambled(algorithm("MlpPolicy", env, seed=0))
+    table = sa.tabulate(model, DUAL)
+    assert_table_is_what_the_model_plays(model, table, lambda: env.unwrapped.state)
+    assert sa.evaluate(model, DUAL) == sa.evaluate(table, DUAL)
+
+
+def test_running_normalisers_are_applied_and_left_untouched():
+    inner = gym.wrappers.NormalizeObservation(gym.make("ServerAlloc-v0"))
+    env = VecNormalize(make_vec_env(lambda: inner))
+    model = scrambled(MaskablePPO("MlpPolicy", env, **TINY).learn(128))
+    counts = inner.obs_rms.count, env.obs_rms.count
+    table = sa.tabulate(model, DUAL)
+    assert (inner.obs_rms.count, env.obs_rms.count, inner.update_running_mean) == (*counts, True)
+    env.training = inner.update_running_mean = False
+    assert_table_is_what_the_model_plays(model, table, lambda: inner.unwrapped.state)
+
+
+def test_a_loaded_model_needs_the_wrapped_environment():
+    env = sa.envs.Features(gym.make("ServerAlloc-v0"))
+    model = scrambled(PPO("MlpPolicy", env))
+    model.save("model.zip")
+    assert sa.evaluate(PPO.load("model.zip"), env) == sa.evaluate(model, DUAL)
+    with pytest.raises(ValueError, match="pass the wrapped environment"):
+        sa.evaluate(PPO.load("model.zip"), DUAL)
+
+
+def test_stacked_frames_have_no_exact_score():
+    model = PPO("MlpPolicy", VecFrameStack(ServerAllocVecEnv(DUAL, 2), 2))
+    with pytest.raises(ValueError, match="VecFrameStack"):
+        sa.evaluate(model, DUAL)
+
+
+def test_a_model_trained_in_subprocesses_is_scored():
+    env = SubprocVecEnv([lambda: sa.envs.Features(gym.make("serveralloc:ServerAlloc-v0"))], "spawn")
+    model = MaskablePPO("MlpPolicy", env, **TINY).learn(64)
+    with pytest.raises(ValueError, match="another process"):
+        sa.evaluate(model, DUAL)
+    assert sa.evaluate(model, sa.envs.Features(gym.make("ServerAlloc-v0"))).gap >= 0
+    env.close()
+
+
+def test_the_callback_logs_the_gap_with_masks():
+    env = ServerAllocVecEnv(DUAL, 4)
+    model, callback = MaskablePPO("MlpPolicy", env, **TINY), ExactGapCallback(every=200)
+    # It wants D, then IA, then CA. Without masks, a forbidden D would act as NC instead.
+    model.policy.action_net.bias.data = torch.tensor([0.0, 20, 10, 30])
+    model.learn(512, callback=callback)
+
+    def masked(obs):
+        return int(np.argmax(sa.envs.transitions(DUAL).masks[index(obs)] * [1, 3, 2, 4]))
+
+    index = sa.envs.StateIndex(gym.make("ServerAlloc-v0")).observation
+    assert [steps for steps, _ in callback.curve] == [200, 400, 512]
+    assert callback.curve[-1][1] == pytest.approx(sa.evaluate(masked, DUAL).gap)
+    assert callback.curve[-1][1] != pytest.approx(sa.evaluate(lambda obs: 3, DUAL).gap)
+
+
+def test_the_vec_env_marks_a_time_limit_so_that_sb3_bootstraps():
+    env = VecFeatures(ServerAllocVecEnv(DUAL, 3, max_episode_steps=30))
+    env.seed(0)
+    empty = env.reset()
+    for _ in range(30):
+        observations, _, dones, infos = env.step(np.ones(3, dtype=int))
+    assert dones.all()
+    assert (observations == empty).all()
+    for info in infos:
+        assert info["TimeLimit.truncated"]
+        assert info["terminal_observation"] in env.observation_space
+        assert (info["terminal_observation"] != empty[0]).any()
+
+
+def test_the_lean_network_computes_what_its_parent_does():
+    env = VecFeatures(ServerAllocVecEnv(sa.TwoSite(), 1))
+    policy = MaskablePPO(LeanMaskablePolicy, env, seed=0).policy
+    policy.action_net.bias.data = torch.randn(26)
+    observations = torch.randn(1, *env.observation_space.shape).repeat(20_000, 1)
+    masks = np.tile(np.arange(26) % 3 == 0, (20_000, 1))
+    with torch.no_grad():
+        actions, *_ = policy(observations, action_masks=masks)
+        ours = policy.evaluate_actions(observations, actions, masks)
+        theirs = MaskableActorCriticPolicy.evaluate_actions(policy, observations, actions, masks)
+        chances = policy.get_distribution(observations[:1], masks[:1]).distribution.probs[0]
+    torch.testing.assert_close(ours[:2], theirs[:2])
+    # Four standard errors of the likeliest action's share.
+    assert np.bincount(actions, minlength=26) / 20_000 == pytest.approx(chances.numpy(), abs=0.015)
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_a_seed_fixes_the_run_and_no_global_generator_is_touched(agent):
+    def generators():
+        return random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()  # noqa: NPY002
+
+    before, steps = generators(), 2100 if "stock" in agent else 20_000
+    first, again = (train(agent, DUAL, steps=steps, seed=1) for _ in range(2))
+    assert (first.policy, first.curve) == (again.policy, again.curve)
+    assert first.curve[-1] == (steps, sa.evaluate(first.policy, DUAL).gap)
+    assert generators() == before
+
+
+@pytest.mark.parametrize(
+    ("agent", "system", "steps"),
+    [("ppo", DUAL, 400_000), ("q-learning", DUAL, 2_000_000), ("planner", sa.TwoSite(), 200_000)],
+)
+def test_an_agent_learns_to_beat_off_when_idle_by_far(agent, system, steps):
+    assert train(agent, system, steps=steps, seed=0).curve[-1][1] < 0.05
+
+
+def test_a_zip_is_unpickled_only_behind_the_flag(cli):
+    model = scrambled(MaskablePPO("MlpPolicy", sa.envs.Features(gym.make("ServerAlloc-v0"))))
+    model.save("model.zip")
+    assert "unpickles" in cli("evaluate", "model.zip", fails=True).stderr
+    result = cli("evaluate", "model.zip", "--unpickle", "--submit", "mine", "--format", "json")
+    assert json.loads(result.stdout)["gap"] == pytest.approx(sa.evaluate(model, DUAL).gap)
+    assert "mine (yours)" in cli("leaderboard", "--scenario", "dual").stdout
+
+
+def test_a_trained_model_runs_unchanged_on_the_trace_environment():
+    model = scrambled(PPO("MlpPolicy", gym.make("ServerAlloc-v0")))
+    env = gym.make("ServerAllocTrace-v0", requests=100)
+    (observation, _), done = env.reset(seed=0), False
+    while not done:
+        observation, _, done, _, _ = env.step(model.predict(observation, deterministic=True)[0])
+    assert observation[0] == 0

@@ -10,7 +10,15 @@ from .learning import Task
 
 __all__ = ["AGENTS", "Agent", "agent_named"]
 
-_AT_MOST_ONE = ("gamma", "gae_lambda", "exploration", "learning_rate", "rate_decay", "mean_rate")
+_AT_MOST_ONE = (
+    "gamma",
+    "first_gae_lambda",
+    "gae_lambda",
+    "exploration",
+    "learning_rate",
+    "rate_decay",
+    "mean_rate",
+)
 
 
 @dataclass(frozen=True)
@@ -54,15 +62,18 @@ AGENTS = {
         steps=10_000_000,
         settings={
             "num_envs": 256,
+            "episode_length": 250,
             "n_steps": 32,
             "minibatches": 8,
             "n_epochs": 1,
             "learning_rate": 3e-3,
-            "gamma": 0.998,
-            "gae_lambda": 0.7,
+            "gamma": 0.9995,
+            "first_gae_lambda": 0.95,
+            "gae_lambda": 0.3,
             "clip_range": 0.2,
-            "ent_coef": 0.05,
-            "reward_scale": 0.1,
+            "ent_coef": 0.1,
+            "nc_bias": 1.0,
+            "reward_scale": 0.03,
             "width": 64,
         },
     ),
@@ -73,9 +84,10 @@ AGENTS = {
         steps=10_000_000,
         settings={
             "num_envs": 256,
+            "episode_length": 250,
             "learning_rate": 0.5,
-            "rate_decay": 0.3,
-            "mean_rate": 0.001,
+            "rate_decay": 0.15,
+            "mean_rate": 0.0003,
             "exploration": 0.2,
         },
     ),

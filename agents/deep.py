@@ -34,7 +34,9 @@ def learn_tuned_ppo(task: Task) -> PolicyTable:
     settings = task.settings
     # A small budget gets fewer copies, so that it still makes some tens of updates.
     num_envs = max(2, min(settings["num_envs"], task.steps // (100 * settings["n_steps"])))
-    base = ServerAllocVecEnv(task.system, num_envs, hold_actions=True)
+    # Short episodes keep data coming from near the start. Without it, a policy that has drifted to
+    # the cap, where dropping work looks cheap, never sees a reason to leave.
+    base = ServerAllocVecEnv(task.system, num_envs, settings["episode_length"], hold_actions=True)
 
     def left() -> float:
         return max(0.0, 1 - base.total_ticks / task.steps)
@@ -43,23 +45,27 @@ def learn_tuned_ppo(task: Task) -> PolicyTable:
         model = MaskablePPO(
             LeanMaskablePolicy,
             VecCentredReward(VecFeatures(base), settings["reward_scale"]),
-            learning_rate=lambda _: settings["learning_rate"] * left(),
+            learning_rate=lambda _: settings["learning_rate"] * left() ** 2,
             n_steps=settings["n_steps"],
             batch_size=max(2, num_envs * settings["n_steps"] // settings["minibatches"]),
             n_epochs=settings["n_epochs"],
             gamma=settings["gamma"],
-            gae_lambda=settings["gae_lambda"],
             clip_range=settings["clip_range"],
             policy_kwargs={
                 "net_arch": [settings["width"]] * 2,
-                "optimizer_kwargs": {"fused": True, "eps": 1e-5},
+                "activation_fn": torch.nn.ReLU,
+                "nc_bias": settings["nc_bias"],
             },
             seed=task.seed,
             device="cpu",
         )
 
         def steps_taken() -> int:
-            model.ent_coef = settings["ent_coef"] * left()
+            # The entropy bonus must be gone well before the end, since the greedy policy is scored.
+            # And long returns carry the critic at first, while short ones have less noise later.
+            early, late = left() ** 3, settings["gae_lambda"]
+            model.ent_coef = settings["ent_coef"] * early
+            model.rollout_buffer.gae_lambda = late + (settings["first_gae_lambda"] - late) * early
             return base.total_ticks
 
         return _run(model, task, steps_taken)

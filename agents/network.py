@@ -1,17 +1,58 @@
-"""MaskablePPO's usual network, without the overhead of its distribution objects."""
+"""The network of the tuned MaskablePPO."""
 
 from typing import Any
 
 import torch
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
+from stable_baselines3.common.type_aliases import Schedule
+
+from ..mdp.actions import PROVISIONING, Action
 
 __all__ = ["LeanMaskablePolicy"]
 
 
-class LeanMaskablePolicy(MaskableActorCriticPolicy):
-    """Computes what its parent does. The parent builds and validates a `Categorical` twice in each
-    call, which takes longer than these small networks do.
+class _SummedLogits(torch.nn.Module):
+    """An action's logit is the sum of those of its parts: each site's action, and the routing.
+
+    What is learned about starting a server at site 2 then holds for all six actions that do it.
     """
+
+    parts: torch.Tensor
+
+    def __init__(self, width: int, sites: int, nc_bias: float) -> None:
+        super().__init__()
+        actions = [(routing, x) for routing in range(sites) for x in PROVISIONING[sites]]
+        parts = torch.zeros(sites * len(Action) + sites, len(actions))
+        for index, (routing, at_sites) in enumerate(actions):
+            parts[[site * len(Action) + x for site, x in enumerate(at_sites)], index] = 1
+            parts[sites * len(Action) + routing, index] = 1
+        self.register_buffer("parts", parts)
+        self.linear = torch.nn.Linear(width, len(parts))
+        self.linear.weight.data *= 0.05
+        self.linear.bias.data.zero_()
+        # Leaning to NC at first lets a server live long enough to show what it is worth.
+        self.linear.bias.data[Action.NC : sites * len(Action) : len(Action)] = nc_bias
+
+    def forward(self, latent: torch.Tensor) -> torch.Tensor:
+        return self.linear(latent) @ self.parts
+
+
+class LeanMaskablePolicy(MaskableActorCriticPolicy):
+    """The usual two networks with summed logits, and without the parent's distribution objects.
+
+    The parent builds and validates a `Categorical` twice in each call, which takes longer than
+    these small networks do.
+    """
+
+    def __init__(self, *args: Any, nc_bias: float = 0.0, **kwargs: Any) -> None:
+        self._nc_bias = nc_bias
+        super().__init__(*args, **kwargs)
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        super()._build(lr_schedule)
+        sites = 1 if self.action_dist.action_dim == len(Action) else 2  # type: ignore[attr-defined]
+        self.action_net = _SummedLogits(self.mlp_extractor.latent_dim_pi, sites, self._nc_bias)
+        self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), eps=1e-5, fused=True)
 
     def forward(
         self, obs: torch.Tensor, deterministic: bool = False, action_masks: Any = None

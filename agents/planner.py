@@ -18,7 +18,7 @@ __all__ = ["learn"]
 
 
 def learn(task: Task) -> np.ndarray:
-    """Act on the plan so far, with some exploration, and plan again whenever the data has doubled."""
+    """Follow the plan, with some exploration, and plan again whenever the data has doubled."""
     env = HeldActions(task.system, min(task.settings["num_envs"], max(1, task.steps // 1000)))
     before = env.reset(task.seed)
     rng = np.random.default_rng([task.seed, 1])

@@ -11,7 +11,8 @@ __all__ = ["learn", "pick_allowed"]
 def learn(task: Task) -> np.ndarray:
     """Learn from many copies at once, deciding once for each event. Returns an action by state."""
     settings = task.settings
-    env = HeldActions(task.system, min(settings["num_envs"], max(1, task.steps // 1000)))
+    num_envs = min(settings["num_envs"], max(1, task.steps // 1000))
+    env = HeldActions(task.system, num_envs, settings["episode_length"])
     env.reset(task.seed)
     rng = np.random.default_rng([task.seed, 1])
     values = np.zeros(env.shape)
@@ -49,6 +50,7 @@ def learn(task: Task) -> np.ndarray:
         changes = (1 - (1 - rate) ** copies) * np.bincount(group, errors) / copies
         values.flat[slots] += changes
         mean_reward += settings["mean_rate"] * changes.sum()
+        env.restart_due()
         task.report(steps, policy)
 
 

@@ -23,7 +23,7 @@ class ServerAllocVecEnv(VecEnv):
         num_envs: The number of copies.
         max_episode_steps: The time limit of each copy, or None.
         hold_actions: Repeat each action until the observation changes, and sum the rewards. The
-            agent then decides once for each real event. Such copies are never truncated.
+            agent then decides once for each real event. The time limit then counts decisions.
 
     Attributes:
         ticks: For each copy, the environment steps that the last `step` took.
@@ -42,7 +42,8 @@ class ServerAllocVecEnv(VecEnv):
         is_single = isinstance(self.system, SingleSite)
         kind = ServerAllocVectorEnv if is_single else ServerAllocTwoSiteVectorEnv
         self._native = kind(num_envs, self.system, max_episode_steps, "SameStep")
-        self._held = HeldActions(self.system, num_envs) if hold_actions else None
+        limit = None if max_episode_steps == -1 else max_episode_steps
+        self._held = HeldActions(self.system, num_envs, limit) if hold_actions else None
         self.ticks = np.ones(num_envs, dtype=np.int64)
         self.total_ticks = 0
         spaces = self._native.single_observation_space, self._native.single_action_space
@@ -61,15 +62,14 @@ class ServerAllocVecEnv(VecEnv):
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         if self._held:
             observations, rewards, self.ticks = self._held.step(self._actions)
-            dones = np.zeros(self.num_envs, dtype=bool)
+            dones = self._held.restart_due()
+            final, observations = observations, np.where(dones[:, None], 0, observations)
         else:
             observations, rewards, _, dones, info = self._native.step(self._actions)
-            for i in np.flatnonzero(dones):
-                # Stable-Baselines3 bootstraps past a time limit only if it finds both keys.
-                infos[i] = {
-                    "terminal_observation": info["final_obs"][i],
-                    "TimeLimit.truncated": True,
-                }
+            final = info.get("final_obs", observations)
+        for i in np.flatnonzero(dones):
+            # Stable-Baselines3 bootstraps past a time limit only if it finds both keys.
+            infos[i] = {"terminal_observation": final[i], "TimeLimit.truncated": True}
         self.total_ticks += int(self.ticks.sum())
         return observations, rewards.astype(np.float32), dones, infos
 
@@ -123,7 +123,7 @@ class VecFeatures(VecEnvWrapper):
 class VecCentredReward(VecEnvWrapper):
     """The `CentredReward` wrapper, for a `VecEnv`, with one mean for all copies."""
 
-    def __init__(self, venv: VecEnv, scale: float = 0.1, memory: float = 100_000) -> None:
+    def __init__(self, venv: VecEnv, scale: float = 0.03, memory: float = 100_000) -> None:
         super().__init__(venv)
         self._centre = RewardCentring(scale, memory)
 

@@ -40,8 +40,8 @@ class _Autoscaler(Baseline, Timed):
 class KubernetesHPA(_Autoscaler):
     """The Horizontal Pod Autoscaler on CPU, where a busy pod uses all the CPU that it requested.
 
-    Every `period` it scales the pods by their utilisation over `target`, unless that ratio is within
-    `tolerance` of one. It scales down only to the highest recommendation of the last
+    Every `period` it scales the pods by their utilisation over `target`, unless that ratio is
+    within `tolerance` of one. It scales down only to the highest recommendation of the last
     `scale_down_window`, and up by at most four pods or 100%, whichever is more. It keeps one pod.
     """
 
@@ -92,11 +92,11 @@ class KubernetesHPA(_Autoscaler):
 class Knative(_Autoscaler):
     """The Knative Pod Autoscaler, with a container concurrency of one.
 
-    Every `period` it asks for the mean concurrency over `stable_window`, divided by `target`. If the
-    mean over `panic_window` calls for `panic_threshold` times the ready pods, it panics: it follows
-    the larger of the two and does not scale down, until a stable window has been calm. It at most
-    halves the pods in one period, keeps the last one for `grace_period`, and starts one at once when
-    a request finds none.
+    Every `period` it asks for the mean concurrency over `stable_window`, divided by `target`. If
+    the mean over `panic_window` calls for `panic_threshold` times the ready pods, it panics: it
+    follows the larger of the two and does not scale down, until a stable window has been calm. It
+    at most halves the pods in one period, keeps the last one for `grace_period`, and starts one at
+    once when a request finds none.
     """
 
     target: float = 0.7

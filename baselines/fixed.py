@@ -36,7 +36,7 @@ class AlwaysOn(SingleSiteBaseline, Rule):
 
 @dataclass(frozen=True)
 class FixedPool(SingleSiteBaseline, Rule):
-    """Keep exactly `servers` servers. It is not in the paper, but it is what no autoscaler gives."""
+    """Keep exactly `servers` servers. Not in the paper, but it is life without an autoscaler."""
 
     servers: int
 

@@ -141,7 +141,8 @@ def state_dependent_rates(
 ) -> Performance:
     """`HoldingOn` for a server whose rate is `service_rates[i - 1]` with i requests (appendix B).
 
-    The last rate holds for any longer queue, and is the rate paid for while the server is allocated.
+    The last rate holds for any longer queue, and is the rate paid for while the server is
+    allocated.
     """
     rates = [positive("service_rates", rate) for rate in service_rates]
     if not rates:

@@ -1,4 +1,4 @@
-"""The environments against CartPole, start-up against Gymnasium's, and stepping against training."""
+"""Steps against CartPole's, start-up against Gymnasium's, and stepping against training."""
 
 import subprocess
 import sys

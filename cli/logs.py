@@ -114,7 +114,8 @@ def replay(
         "Poisson arrivals and exponential times, so that policy is not optimal for this trace."
     )
     if not no_plot:
-        title = f"{Path(log).name}: service {service_time:g} s, setup {setup_time:g} s, ω = {delay_weight:g}"
+        title = f"{Path(log).name}: service {service_time:g} s, setup {setup_time:g} s"
+        title += f", ω = {delay_weight:g}"
         style.save(replay_figure({run.name: run.result for run in runs}, title), plot)
         note(f"Wrote {plot}")
 

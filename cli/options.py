@@ -114,7 +114,7 @@ def system_from(flags: dict[str, Any], default: System | None = None) -> System:
 def read_policy(
     text: str, system_for: Callable[[System | None], System], unpickle: bool = False
 ) -> tuple[str, Any, System]:
-    """A policy's name, the policy and its system. `system_for` gets a stored policy's own system."""
+    """A policy's name, the policy and its system. `system_for` gets a stored policy's own."""
     path = Path(text)
     if is_baseline_name(text) and not path.is_file():
         system = system_for(None)

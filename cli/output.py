@@ -64,7 +64,7 @@ def note(message: str) -> None:
 
 @contextmanager
 def progress(label: str) -> Iterator[Callable[..., None]]:
-    """A bar, moved by calling `(done, total, remark)`. Without a terminal, a line for each tenth."""
+    """A bar, moved by calling `(done, total, remark)`. With no terminal, a line a tenth."""
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
     with Progress(

@@ -21,7 +21,7 @@ State = tuple[int, ...]
 
 
 def controller_for(policy: Any, engine: Engine, source: Any) -> Controller:
-    """A controller that plays `policy`. `source` is the system or environment that the user gave."""
+    """A controller that plays `policy`. `source` is the user's system or environment."""
     system = as_system(source)
     if isinstance(policy, Timed):
         policy.check_playable(system)

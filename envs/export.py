@@ -48,7 +48,7 @@ def transitions(system: Any) -> Transitions:
     """The transition matrices and rewards of a system or an environment."""
     dynamics = dynamics_of(as_system(system))
     model = dynamics.model
-    events = model.rate_matrix() / model.tick_rate
+    events = sparse.csr_array(model.rate_matrix() / model.tick_rate)
     matrices = []
     for settings in dynamics.settings.T:
         stay = sparse.diags_array(1 - dynamics.event_chance[settings])

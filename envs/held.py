@@ -23,7 +23,8 @@ class HeldActions:
         caps: The caps, which the observation space shows too.
     """
 
-    def __init__(self, system: System, num_envs: int) -> None:
+    def __init__(self, system: System, num_envs: int, episode_length: int | None = None) -> None:
+        self._episode_length, self._clock = episode_length, 0
         self._dynamics = dynamics_of(system)
         self._rng = np.random.default_rng()
         self.states = np.zeros(num_envs, dtype=np.int64)
@@ -34,8 +35,22 @@ class HeldActions:
         """Empty every copy, and return the observations."""
         if seed is not None:
             self._rng = np.random.default_rng(seed)
-        self.states = np.zeros_like(self.states)
+        self.states, self._clock = np.zeros_like(self.states), 0
         return self._dynamics.observations[self.states]
+
+    def restart_due(self) -> np.ndarray:
+        """Call after each step: empty the copies whose episodes end now, and say which.
+
+        An episode lasts `episode_length` decisions. The first ones are shorter, by different
+        amounts, so that the copies do not all start over together.
+        """
+        if self._episode_length is None:
+            return np.zeros(len(self.states), dtype=bool)
+        self._clock += 1
+        ahead = np.arange(len(self.states)) * self._episode_length // len(self.states)
+        due = (self._clock + ahead) % self._episode_length == 0
+        self.states = np.where(due, 0, self.states)
+        return due
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The observations, the rewards summed over the ticks, and the numbers of ticks."""

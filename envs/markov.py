@@ -21,8 +21,8 @@ class ServerAllocEnv(gym.Env[np.ndarray, Any]):
     `[n, m, a]` as float32: requests present, servers ready, and setups in progress.
 
     ## Action
-    An `Action`: NC, IA, CA or D. One that is not allowed acts as NC or, where NC is forbidden at the
-    cap, as the first allowed action.
+    An `Action`: NC, IA, CA or D. One that is not allowed acts as NC or, where NC is forbidden at
+    the cap, as the first allowed action.
 
     ## Step and reward
     A step is one tick of the uniformised chain. The action is the setting in force until the next
@@ -104,8 +104,8 @@ class ServerAllocTwoSiteEnv(ServerAllocEnv):
     """Start and stop the servers of two sites, and route site 1's arrivals.
 
     As `ServerAllocEnv`, but the observation is `[n1, m1, a1, n2, m2, a2]`, the action is a
-    `TwoSiteAction`, and the system is a `TwoSite`. Under R12 the reward is lower by ωλ₁D_R. An action
-    that is not allowed keeps its routing when it acts as NC.
+    `TwoSiteAction`, and the system is a `TwoSite`. Under R12 the reward is lower by ωλ₁D_R. An
+    action that is not allowed keeps its routing when it acts as NC.
     """
 
     _kind = TwoSite

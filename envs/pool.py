@@ -14,7 +14,8 @@ class SitePool:
     """First come, first served, from one queue.
 
     `schedule(delay, kind, pool)` puts an event on the simulator's calendar and returns a ticket. An
-    event counts only while its ticket is still in `serving` or `setting_up`, so cancelling is cheap.
+    event counts only while its ticket is still in `serving` or `setting_up`, so cancelling is
+    cheap.
     """
 
     def __init__(

@@ -53,8 +53,8 @@ def simulate(
         confidence: The level of the intervals. They come from the means of 20 batches, and are too
             narrow if the queue takes a good part of a batch to forget its past.
         arrivals: The gaps between arrivals: "exponential", "deterministic" or "bursty", with the
-            system's mean; a frozen SciPy distribution; or a function `(rng, size) -> array`. For two
-            sites it may be a tuple.
+            system's mean; a frozen SciPy distribution; or a function `(rng, size) -> array`. For
+            two sites it may be a tuple.
         service: Service times, in the same forms.
         setup: Setup times, in the same forms.
     """

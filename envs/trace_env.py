@@ -41,9 +41,10 @@ class ServerAllocTraceEnv(gym.Env[np.ndarray, Any]):
     arrival the last server cannot be released, and one is started if requests have none.
 
     ## Arguments
-    `trace` is a `Trace` or the path of a log. Without one, each episode draws `requests` arrivals from
-    `arrivals`, at the system's rate. `arrivals`, `service` and `setup` are as for `simulate`, and the
-    rest as for `ServerAlloc-v0`. A trace's rate replaces `arrival_rate`, unless that is given.
+    `trace` is a `Trace` or the path of a log. Without one, each episode draws `requests` arrivals
+    from `arrivals`, at the system's rate. `arrivals`, `service` and `setup` are as for `simulate`,
+    and the rest as for `ServerAlloc-v0`. A trace's rate replaces `arrival_rate`, unless that is
+    given.
     """
 
     metadata = METADATA

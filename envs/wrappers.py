@@ -37,29 +37,34 @@ class StateIndex(gym.ObservationWrapper, RecordConstructorArgs):
         return self._known[key]
 
 
+def _feature_tables() -> list[np.ndarray]:
+    """The features of n, of m, of a, of n − m and of n − m − a, by the clipped count."""
+    n, m, a = np.arange(65), np.arange(17), np.arange(9)
+    backlog, unmet = np.arange(-12, 13), np.arange(-4, 5)
+    columns: list[list[np.ndarray]] = [
+        [np.log1p(n) - 1, n / 16, n == 0],
+        [np.log1p(m) - 1, m / 4 - 1, m == 0, *(m > k for k in range(1, 10))],
+        [a / 2, a == 0],
+        [backlog / 3, np.clip(backlog, -2, 2) / 2, backlog < 0, backlog > 0],
+        [unmet / 2],
+    ]
+    return [np.stack(group, axis=1, dtype=np.float32) for group in columns]
+
+
+_TABLES = _feature_tables()
+
+
 def features(observations: np.ndarray) -> np.ndarray:
     """Bounded inputs for a network, from the counts alone. Works on one observation or a batch.
 
     They are differences and indicators, because good policies are thresholds on those, and they
     level off, so that what is learned for a long queue holds for any longer one.
     """
-    n, m, a = (observations[..., part::3] for part in range(3))
-    backlog = n - m
-    columns = [
-        np.log1p(np.minimum(n, 64)) - 1,
-        np.log1p(np.minimum(m, 64)) - 1,
-        np.minimum(m, 16) / 4 - 1,
-        np.minimum(a, 8) / 2,
-        np.clip(backlog, -12, 12) / 3,
-        np.clip(backlog, -2, 2) / 2,
-        np.clip(backlog - a, -4, 4) / 2,
-        n == 0,
-        m == 0,
-        a == 0,
-        backlog < 0,
-        backlog > 0,
-    ]
-    return np.concatenate(columns, axis=-1, dtype=np.float32)
+    counts = observations.astype(np.int64)
+    n, m, a = counts[..., 0::3], counts[..., 1::3], counts[..., 2::3]
+    rows = n, m, a, n - m + 12, n - m - a + 4
+    parts = [table.take(row, axis=0, mode="clip") for table, row in zip(_TABLES, rows, strict=True)]
+    return np.concatenate(parts, axis=-1).reshape(*observations.shape[:-1], -1)
 
 
 def feature_space(observation_space: gym.Space) -> gym.spaces.Box:
@@ -105,7 +110,7 @@ class RewardCentring:
 class CentredReward(gym.Wrapper, RecordConstructorArgs):
     """Reward `scale * (r - mean) / |mean|`, with the mean over about the last `memory` steps."""
 
-    def __init__(self, env: gym.Env, scale: float = 0.1, memory: float = 100_000) -> None:
+    def __init__(self, env: gym.Env, scale: float = 0.03, memory: float = 100_000) -> None:
         RecordConstructorArgs.__init__(self, scale=scale, memory=memory)
         gym.Wrapper.__init__(self, env)
         self._centre = RewardCentring(scale, memory)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from .style import COLOURS, styled
 
@@ -17,7 +17,8 @@ def replay_figure(results: Mapping[str, Any], title: str = "") -> Figure:
     """Draw the results of `replay`, by the name of each policy."""
     with styled():
         figure = Figure(figsize=(11, max(4.5, 0.9 * len(results) + 1)), layout="constrained")
-        left, right = figure.subfigures(1, 2, width_ratios=[3, 2])
+        halves = figure.add_gridspec(1, 2, width_ratios=[3, 2])
+        left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
         strips = left.subplots(len(results), sharex=True, sharey=True, squeeze=False)[:, 0]
         trade = right.subplots()
         plain = FuncFormatter(lambda x, _: f"{x:g}")
@@ -35,6 +36,7 @@ def replay_figure(results: Mapping[str, Any], title: str = "") -> Figure:
             trade.plot(
                 [cost, cost], [result.response_time, result.p99], color=style["color"], lw=0.8
             )
+            trade.plot(cost, result.p99, color=style["color"], marker="_", ms=7)
             # The space keeps Matplotlib from hiding a name that starts with an underscore.
             trade.plot(cost, result.response_time, ls="", ms=7, label=f" {name}", **style)
         if max(result.timeline[:, 1:].max() for result in results.values()) > 60:
@@ -48,6 +50,8 @@ def replay_figure(results: Mapping[str, Any], title: str = "") -> Figure:
         trade.set(xlabel="server time (s)", ylabel="response time (s): mean, and a line up to p99")
         trade.set_yscale("log")
         trade.set_xlim(left=0)
+        trade.xaxis.set_major_locator(MaxNLocator(4))
+        trade.xaxis.set_major_formatter("{x:,.10g}")
         trade.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         trade.yaxis.set_major_formatter(plain)
         trade.yaxis.set_minor_formatter(NullFormatter())

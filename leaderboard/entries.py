@@ -19,8 +19,8 @@ __all__ = [
     "check_name",
     "entry_from_document",
     "entry_to_document",
-    "load_table_or_entry",
     "library_versions",
+    "load_table_or_entry",
 ]
 
 _FORMAT, _VERSION = "serveralloc-entry", 1
@@ -148,7 +148,7 @@ def library_versions() -> dict[str, str]:
 
 
 def _point(steps: Any, gap: Any) -> tuple[int, float]:
-    if not isinstance(gap, int | float) and not hasattr(gap, "item") or not -1 <= gap < 1e300:
+    if (not isinstance(gap, int | float) and not hasattr(gap, "item")) or not -1 <= gap < 1e300:
         raise ValueError(f"a gap in the curve must be a finite number, not {gap!r:.60}")
     return count("a step in the curve", steps, least=0), float(gap)
 
@@ -164,8 +164,7 @@ def _plain(value: Any, depth: int = 0) -> Any:
     if (
         value is None
         or isinstance(value, str | int)
-        or isinstance(value, float)
-        and math.isfinite(value)
+        or (isinstance(value, float) and math.isfinite(value))
     ):
         return value
     raise ValueError(

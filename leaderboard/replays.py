@@ -1,9 +1,11 @@
 """A line-up of policies on one trace. These scores are simulated, and never reach the board."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from ..baselines import that_fit
+from ..baselines import FixedPool, that_fit
+from ..baselines.base import minimise
 from ..baselines.catalogue import AUTOSCALERS
 from ..envs import Replay, Trace, replay
 from ..mdp.control import Timed
@@ -15,6 +17,8 @@ from ..mdp.systems import SingleSite
 __all__ = ["FITTED", "LineUp", "Replayed", "replay_all"]
 
 FITTED = "fitted optimum"
+# Sizing a pool on the log takes some twenty replays, which is too slow for a longer one.
+_MOST_TO_TUNE = 100_000
 
 
 class Replayed(NamedTuple):
@@ -46,6 +50,9 @@ def replay_all(
     fitting = that_fit(system)
     policies: dict[str, Any] = {str(policy): policy for policy in fitting}
     predicted: dict[str, Performance] = {str(policy): exact for policy, exact in fitting.items()}
+    if len(trace) <= _MOST_TO_TUNE and (pool := _best_pool(trace, system, options)) not in fitting:
+        name = f"{pool}, sized on the log"
+        policies[name], predicted[name] = pool, pool.performance(system)
     policies |= {kind.__name__: kind() for kind in AUTOSCALERS}
     on_progress(0, len(policies) + 1 + len(extra))
 
@@ -76,3 +83,15 @@ def replay_all(
             notes.append(f"{error}.")
         on_progress(done, len(policies))
     return LineUp(sorted(runs, key=lambda run: run.result.objective), notes)
+
+
+def _best_pool(trace: Trace, system: SingleSite, options: Mapping[str, Any]) -> FixedPool:
+    """The best fixed pool with hindsight. Bursts make it far larger than the model's."""
+    least = math.floor(system.arrival_rate / system.service_rate) + 1
+
+    def objective(extra: int) -> float:
+        return replay(FixedPool(least + extra), trace, system, **options).objective
+
+    # No pool that costs more than the smallest one's whole objective can be better.
+    most = min(system.max_servers or math.inf, len(trace), objective(0) / system.service_rate)
+    return FixedPool(least + minimise(objective, [max(0, int(most) - least)])[0])

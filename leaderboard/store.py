@@ -59,7 +59,8 @@ def submit(
 
     Args:
         policy: A callable, a Stable-Baselines3 model, a table or an array, as for `evaluate`.
-        system: A scenario's name, a system, or an environment with the wrappers that the policy needs.
+        system: A scenario's name, a system, or an environment with the wrappers that the policy
+            needs.
         name: The name on the board. Entries with equal names, steps and settings share a row.
         folder: By default $SERVERALLOC_ENTRIES, or ./serveralloc-entries.
 

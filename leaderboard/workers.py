@@ -20,7 +20,7 @@ Outcomes = Generator[tuple[Job, Entry | BaseException], None, None]
 
 
 def run_locally(jobs: list[Job], processes: int) -> Outcomes:
-    """Each process has an executor to itself, so that one that dies takes only its own job along."""
+    """Each process has an executor to itself, so one that dies fails only its own job."""
     waiting = deque(jobs)
     running: dict[Future[Entry], tuple[Job, ProcessPoolExecutor]] = {}
     others = set(multiprocessing.active_children())
@@ -51,7 +51,7 @@ def run_locally(jobs: list[Job], processes: int) -> Outcomes:
 
 
 def run_on_cluster(jobs: list[Job], scheduler: str) -> Outcomes:
-    """Entries travel back over the connection. Dask itself retries the jobs of a worker that dies."""
+    """Entries travel back over the connection. Dask retries the jobs of a worker that dies."""
     distributed = import_extra("distributed", "dask")
     with distributed.Client(scheduler, set_as_default=False, timeout=15) as client:
         futures = {client.submit(Job.run, job, pure=False): job for job in jobs}

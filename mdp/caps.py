@@ -50,7 +50,14 @@ def first_caps(system: System) -> Caps:
     decay = max(0.5, load / sum(servers), sites[-1].arrival_rate / mu / servers[-1])
     decay = min(decay, 1 - 1e-15)
     tail = math.log(1e-9 * (1 - decay)) / math.log(decay)
-    return _caps(system, math.ceil(load + 3 * math.sqrt(load) + dropping + tail), servers)
+    requests = load + 3 * math.sqrt(load) + dropping + tail
+
+    # Where it surely pays to release every server, a batch gathers and then waits out a setup.
+    during_setup, saving = load * mu * system.setup_time, (1 - load) * mu / system.delay_weight
+    if during_setup < 0.4 * saving:
+        at_once = sum(min(cap, site.max_setups) for cap, site in zip(servers, sites, strict=True))
+        requests = max(requests, math.sqrt(during_setup * saving) + 10 * during_setup / at_once)
+    return _caps(system, math.ceil(requests), servers)
 
 
 def at_chosen_server_cap(model: Model, settings: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """`evaluate`: the exact score of a policy, and where its gap comes from.
 
-With v the optimal relative values and g the optimum, a setting p picked in state s accrues regret at
-the rate cost(p) + Σ q(p, s′) (v(s′) − v(s)) − g. The terms in v cancel in any policy's long-run
+With v the optimal relative values and g the optimum, a setting p picked in state s accrues regret
+at the rate cost(p) + Σ q(p, s′) (v(s′) − v(s)) − g. The terms in v cancel in any policy's long-run
 average, so the mean of that rate is exactly the policy's objective minus the optimum.
 """
 
@@ -69,7 +69,8 @@ def evaluate(policy: Any, system: Any) -> Score:
     Args:
         policy: A `PolicyTable`; an array of actions, or of action probabilities, by state; a
             baseline; a Stable-Baselines3 model, played deterministically, with masks if it takes
-            them; or a callable from one observation to an action, which is asked once in each state.
+            them; or a callable from one observation to an action, which is asked once in each
+            state.
         system: A system or an environment. A callable sees that environment's observation
             wrappers. A model sees those that it was trained behind, or these if it was loaded.
 

@@ -1,4 +1,4 @@
-"""State-oblivious routing (the paper's section VII): a fixed split, with each site optimal alone."""
+"""State-oblivious routing (the paper's VII): a fixed split, with each site optimal alone."""
 
 import math
 from dataclasses import dataclass

@@ -121,7 +121,7 @@ def make_system(kind: type[_Kind], keywords: Mapping[str, Any]) -> _Kind:
             raise TypeError(
                 f"{kind.__name__} has no parameter {name!r}; {hint}it takes {', '.join(known)}"
             )
-    return kind(**keywords)  # type: ignore[return-value]
+    return kind(**keywords)
 
 
 def system_from_dict(fields: Mapping[str, Any]) -> System:

@@ -153,7 +153,8 @@ def _check_memoryless(wrappers: list[Any]) -> None:
         _freeze(wrapper)
     probe.reset(seed=0)
     probe.action_space.seed(0)
-    states, seen = [], []
+    states: list[np.ndarray] = []
+    seen: list[Any] = []
     for _ in range(64):
         observation, _, terminated, truncated, _ = probe.step(probe.action_space.sample())
         # Newest first, so that a wrapper with memory cannot answer by repeating itself.

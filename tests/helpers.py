@@ -5,6 +5,7 @@ policies (good to 1e-7), and policy iteration at growing caps for the optima (go
 """
 
 import json
+import random
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,12 @@ def system_of(row):
 def close(expected, rel):
     """A relative tolerance alone; pytest's default adds an absolute one."""
     return pytest.approx(expected, rel=rel, abs=0)
+
+
+def global_generators():
+    """The states of Python's and NumPy's process-wide generators."""
+    _, keys, position, *_ = np.random.get_state()  # noqa: NPY002
+    return random.getstate(), keys.tolist(), position
 
 
 def stationary(rates):

@@ -1,10 +1,10 @@
 import json
-import random
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from helpers import global_generators
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from sb3_contrib.common.maskable.utils import get_action_masks
@@ -130,7 +130,7 @@ def test_the_vec_env_marks_a_time_limit_so_that_sb3_bootstraps():
 def test_the_lean_network_computes_what_its_parent_does():
     env = VecFeatures(ServerAllocVecEnv(sa.TwoSite(), 1))
     policy = MaskablePPO(LeanMaskablePolicy, env, seed=0).policy
-    policy.action_net.bias.data = torch.randn(26)
+    policy.action_net.linear.bias.data = torch.randn(10)
     observations = torch.randn(1, *env.observation_space.shape).repeat(20_000, 1)
     masks = np.tile(np.arange(26) % 3 == 0, (20_000, 1))
     with torch.no_grad():
@@ -146,7 +146,7 @@ def test_the_lean_network_computes_what_its_parent_does():
 @pytest.mark.parametrize("agent", AGENTS)
 def test_a_seed_fixes_the_run_and_no_global_generator_is_touched(agent):
     def generators():
-        return random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()  # noqa: NPY002
+        return global_generators(), torch.get_rng_state().tolist()
 
     before, steps = generators(), 2100 if "stock" in agent else 20_000
     first, again = (train(agent, DUAL, steps=steps, seed=1) for _ in range(2))

@@ -211,9 +211,20 @@ def test_a_policy_that_does_not_fit_says_why(policy, system, message):
 
 @pytest.mark.parametrize(
     "text",
-    ["Batching(0)", "Batching(1.5)", "OneAlwaysOn(3, 2)", "OneAlwaysOn(2, 1000000000)", "HoldingOn(-1)",
-     "HoldingOn(1, 0)", "Reactive(max_setup=1)", "Batching(open('x'))", "Batching(1)(2)", "Batching(", "Nope"],
-)  # fmt: skip
+    [
+        "Batching(0)",
+        "Batching(1.5)",
+        "OneAlwaysOn(3, 2)",
+        "OneAlwaysOn(2, 1000000000)",
+        "HoldingOn(-1)",
+        "HoldingOn(1, 0)",
+        "Reactive(max_setup=1)",
+        "Batching(open('x'))",
+        "Batching(1)(2)",
+        "Batching(",
+        "Nope",
+    ],
+)
 def test_bad_parameters_are_refused(text):
     with pytest.raises(ValueError, match="baseline"):
         parse_baseline(text, DUAL)

@@ -1,7 +1,6 @@
 import copy
 import hashlib
 import pickle
-import random
 import subprocess
 import sys
 import warnings
@@ -11,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from helpers import ALL_IDS, MARKOV_IDS, close
+from helpers import ALL_IDS, MARKOV_IDS, close, global_generators
 from scipy import stats
 
 import serveralloc as sa
@@ -124,16 +123,11 @@ def test_the_state_moves_under_the_do_nothing_action(env_id):
 
 @pytest.mark.parametrize("env_id", ALL_IDS)
 def test_a_seed_fixes_the_trajectory_and_no_global_generator_is_touched(env_id):
-    before = random.getstate(), np.random.get_state()[1].tolist(), np.random.get_state()[2]  # noqa: NPY002
-    env = gym.make(env_id)
+    before, env = global_generators(), gym.make(env_id)
     first = play(env, 200, seed=3)
     assert (play(env, 200, seed=3) == first).all()
     assert (play(gym.make(env_id), 200, seed=4) != first).any()
-    assert before == (
-        random.getstate(),
-        np.random.get_state()[1].tolist(),
-        np.random.get_state()[2],
-    )  # noqa: NPY002
+    assert global_generators() == before
 
 
 @pytest.mark.parametrize("env_id", ALL_IDS)
@@ -207,8 +201,9 @@ def test_centred_rewards_average_to_about_zero():
 
 
 def test_importing_loads_nothing_heavy_and_the_long_id_needs_no_import():
+    heavy = {"torch", "matplotlib", "scipy", "pyarrow"}
     code = (
-        "import sys, serveralloc; print({'torch', 'matplotlib', 'scipy', 'pyarrow'} & set(sys.modules))",
+        f"import sys, serveralloc; print({heavy} & set(sys.modules))",
         "import gymnasium; print(gymnasium.make('serveralloc:ServerAlloc-v0').reset()[0])",
     )
     outputs = [subprocess.check_output([sys.executable, "-c", x], text=True) for x in code]

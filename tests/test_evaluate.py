@@ -63,7 +63,8 @@ def test_a_trap_that_training_would_never_see_decides_the_long_run():
     best = sa.solve(DUAL).policy
 
     def trapped(obs):
-        # Past 30 requests, which the optimum meets once in 1e14 steps, it sheds its servers for good.
+        # Past 30 requests, which the optimum meets once in 1e14 steps, it sheds its servers for
+        # good.
         n, m, a = obs
         return best(obs) if n < 30 else Action.CA if a and m else Action.D
 

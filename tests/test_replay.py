@@ -130,7 +130,7 @@ def test_the_trace_environments_return_is_minus_the_total_cost():
     policy, total, done = b.Batching(3), 0, False
     observation, _ = env.reset(seed=0)
     while not done:
-        observation, reward, done, truncated, info = env.step(policy(observation))
+        observation, reward, done, truncated, _ = env.step(policy(observation))
         total += reward
         assert observation in env.observation_space
         assert not truncated

@@ -11,8 +11,7 @@ from ..mdp.model import Model
 from ..mdp.optimum import solve_model
 from ..mdp.states import Caps
 from ..mdp.systems import SingleSite, System, TwoSite
-from .learning import Task
-from .q_learning import pick_allowed
+from .learning import Task, pick_allowed
 
 __all__ = ["learn"]
 

@@ -1,48 +1,56 @@
 """Tabular differential Q-learning (Wan, Naik and Sutton, 2021), for the average reward."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..envs.held import HeldActions
-from .learning import Task
+from .learning import Task, pick_allowed
 
-__all__ = ["learn", "pick_allowed"]
+__all__ = ["learn"]
 
 
-def learn(task: Task) -> np.ndarray:
-    """Learn from many copies at once, deciding once for each event. Returns an action by state."""
+def learn(task: Task) -> Callable[[np.ndarray], int]:
+    """Learn from many copies at once, deciding once for each event."""
     settings = task.settings
     num_envs = min(settings["num_envs"], max(1, task.steps // 1000))
     env = HeldActions(task.system, num_envs, settings["episode_length"])
-    env.reset(task.seed)
     rng = np.random.default_rng([task.seed, 1])
-    values = np.zeros(env.shape)
+
+    # Longer queues share a row, since the exact score would find any rare state left untrained.
+    most = env.observation_space.high.astype(np.int64)
+    most[0::3] = np.minimum(most[0::3], settings["longest_queue"])
+    strides = np.cumprod([1, *(most + 1)])
+    values = np.full((strides[-1], env.shape[1]), -np.inf)
     visits = np.zeros(values.size)
-    is_known = np.zeros(len(values), dtype=bool)
     mean_reward, steps = 0.0, 0
 
-    def meet(states: np.ndarray, guess: np.ndarray) -> None:
+    def row_of(observations: np.ndarray) -> np.ndarray:
+        return np.minimum(observations.astype(np.int64), most) @ strides[:-1]
+
+    def choices_in(rows: np.ndarray, masks: np.ndarray, guess: np.ndarray) -> np.ndarray:
         # A new state starts at the value of the one before it. Zero would be wildly optimistic.
-        new = ~is_known[states]
-        values[states[new]] = np.where(env.action_masks()[new], guess[new, None], -np.inf)
-        is_known[states] = True
+        copies, actions = np.nonzero(masks & np.isinf(values[rows]))
+        values[rows[copies], actions] = guess[copies]
+        return np.where(masks, values[rows], -np.inf)
 
-    def policy() -> np.ndarray:
-        return values.argmax(axis=1)
+    def policy(observation: np.ndarray) -> int:
+        return int(values[row_of(observation)].argmax())
 
-    meet(env.states, np.zeros(len(env.states)))
+    rows, best = row_of(env.reset(task.seed)), np.zeros(num_envs)
     while True:
-        states, left = env.states, 1 - steps / task.steps
-        explores = rng.random(len(states)) < settings["exploration"] * left
-        choices = values[states]
-        actions = np.where(explores, pick_allowed(env.action_masks(), rng), choices.argmax(axis=1))
-        _, rewards, ticks = env.step(actions)
+        left, masks = 1 - steps / task.steps, env.action_masks()
+        choices = choices_in(rows, masks, best)
+        explores = rng.random(num_envs) < settings["exploration"] * left
+        actions = np.where(explores, pick_allowed(masks, rng), choices.argmax(axis=1))
+        observations, rewards, ticks = env.step(actions)
         steps += int(ticks.sum())
         if steps > task.steps:
-            return policy()
+            return policy
 
-        meet(env.states, choices.max(axis=1))
-        slots = states * env.shape[1] + actions
-        errors = rewards - mean_reward * ticks + values[env.states].max(axis=1) - values.take(slots)
+        slots, rows = rows * env.shape[1] + actions, row_of(observations)
+        best = choices_in(rows, env.action_masks(), choices.max(axis=1)).max(axis=1)
+        errors = rewards - mean_reward * ticks + best - values.take(slots)
         # Copies that share a state and action make one update, as large as theirs in a row.
         slots, group, copies = np.unique(slots, return_inverse=True, return_counts=True)
         visits[slots] += copies
@@ -50,10 +58,5 @@ def learn(task: Task) -> np.ndarray:
         changes = (1 - (1 - rate) ** copies) * np.bincount(group, errors) / copies
         values.flat[slots] += changes
         mean_reward += settings["mean_rate"] * changes.sum()
-        env.restart_due()
-        task.report(steps, policy)
-
-
-def pick_allowed(masks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """One allowed action for each row, uniformly."""
-    return (rng.random(masks.shape, dtype=np.float32) + masks).argmax(axis=1)
+        rows[env.restart_due()] = 0
+        task.report(steps, lambda: policy)

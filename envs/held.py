@@ -20,6 +20,7 @@ class HeldActions:
     Attributes:
         states: Each copy's state index, as `StateIndex` would show it.
         shape: The numbers of states and of actions.
+        observation_space: That of one copy.
         caps: The caps, which the observation space shows too.
     """
 
@@ -30,6 +31,7 @@ class HeldActions:
         self.states = np.zeros(num_envs, dtype=np.int64)
         self.shape = self._dynamics.masks.shape
         self.caps = self._dynamics.model.caps
+        self.observation_space = self._dynamics.spaces()[0]
 
     def reset(self, seed: int | None) -> np.ndarray:
         """Empty every copy, and return the observations."""

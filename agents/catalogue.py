@@ -50,9 +50,10 @@ class Agent:
             if isinstance(settings[name], int):
                 settings[name] = count(name, value, most=16_384)
             else:
-                settings[name] = positive(name, value, or_zero=True)
-            if name in _AT_MOST_ONE and settings[name] > 1:
-                raise ValueError(f"{name} must be at most 1, not {value}")
+                settings[name] = positive(name, value, or_zero=name != "reward_scale")
+                most = 1 if name in _AT_MOST_ONE else 100
+                if settings[name] > most:
+                    raise ValueError(f"{name} must be at most {most}, not {value}")
         return settings
 
 
@@ -72,6 +73,7 @@ AGENTS = {
             "gae_lambda": 0.75,
             "clip_range": 0.2,
             "ent_coef": 0.1,
+            "sharpening": 0.01,
             "nc_bias": 1.0,
             "reward_scale": 0.03,
             "width": 64,

@@ -61,10 +61,10 @@ def learn_tuned_ppo(task: Task) -> PolicyTable:
         )
 
         def steps_taken() -> int:
-            # The entropy bonus must be gone well before the end, since the greedy policy is scored.
-            # And long returns carry the critic at first, while short ones have less noise later.
             early, late = left() ** 3, settings["gae_lambda"]
-            model.ent_coef = settings["ent_coef"] * early
+            # The greedy policy is what gets scored, so the entropy bonus ends as a small penalty.
+            model.ent_coef = settings["ent_coef"] * early - settings["sharpening"] * (1 - early)
+            # Long returns carry the critic at first, and short ones have less noise later.
             model.rollout_buffer.gae_lambda = late + (settings["first_gae_lambda"] - late) * early
             return base.total_ticks
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..mdp.checks import count, positive
+from ..mdp.systems import System, TwoSite
 from .extras import import_extra
 from .learning import Task
 
@@ -27,12 +28,14 @@ class Agent:
 
     Attributes:
         learner: "module:function" in this folder. It is imported on use, since it may need torch.
+        two_site_settings: Those that differ for a system with two sites.
         uses_model: Whether it knows the model's structure. The leaderboard marks these.
     """
 
     learner: str
     steps: int
     settings: Mapping[str, float] = field(default_factory=dict)
+    two_site_settings: Mapping[str, float] = field(default_factory=dict)
     uses_model: bool = False
 
     def load(self) -> Callable[[Task], Any]:
@@ -40,9 +43,12 @@ class Agent:
         module, function = self.learner.split(":")
         return getattr(import_extra(f".{module}", "agents", __package__), function)
 
-    def settings_with(self, changes: Mapping[str, Any] | None) -> dict[str, Any]:
-        """The settings, with some of them changed and checked."""
-        settings = dict(self.settings)
+    def settings_for(self, system: System, changes: Mapping[str, Any] | None) -> dict[str, Any]:
+        """The settings for a system, with some of them changed and checked."""
+        settings = {
+            **self.settings,
+            **(self.two_site_settings if isinstance(system, TwoSite) else {}),
+        }
         for name, value in (changes or {}).items():
             if name not in settings:
                 known = ", ".join(settings) or "none"
@@ -78,6 +84,7 @@ AGENTS = {
             "reward_scale": 0.03,
             "width": 64,
         },
+        two_site_settings={"gae_lambda": 0.3, "sharpening": 0.0},
     ),
     "stock-ppo": Agent("deep:learn_stock_ppo", steps=50_000),
     "stock-dqn": Agent("deep:learn_stock_dqn", steps=50_000),

@@ -62,7 +62,7 @@ def learn_tuned_ppo(task: Task) -> PolicyTable:
 
         def steps_taken() -> int:
             early, late = left() ** 3, settings["gae_lambda"]
-            # The greedy policy is what gets scored, so the entropy bonus ends as a small penalty.
+            # The greedy policy is what gets scored, so the entropy bonus may end as a penalty.
             model.ent_coef = settings["ent_coef"] * early - settings["sharpening"] * (1 - early)
             # Long returns carry the critic at first, and short ones have less noise later.
             model.rollout_buffer.gae_lambda = late + (settings["first_gae_lambda"] - late) * early

@@ -9,7 +9,9 @@ from stable_baselines3 import DQN, PPO
 
 from ..envs.wrappers import feature_space
 from ..mdp.files import PathLike
+from ..mdp.policies import tabulate
 from ..mdp.systems import System
+from ..mdp.tables import PolicyTable
 from .vec_env import ServerAllocVecEnv, VecFeatures
 
 __all__ = ["unpickle_model"]
@@ -22,8 +24,8 @@ _LOADERS: dict[str, Any] = {
 }
 
 
-def unpickle_model(path: PathLike, system: System) -> Any:
-    """The model in a zip, behind `Features` if its observations are those."""
+def unpickle_model(path: PathLike, system: System) -> PolicyTable:
+    """The policy of the model in a zip, behind `Features` if its observations are those."""
     try:
         with zipfile.ZipFile(path) as archive:
             module = json.loads(archive.read("data"))["policy_class"]["__module__"]
@@ -33,6 +35,5 @@ def unpickle_model(path: PathLike, system: System) -> Any:
     except Exception as error:  # Unpickling can raise anything.
         raise ValueError(f"cannot read the Stable-Baselines3 model {path}: {error}") from None
     env = ServerAllocVecEnv(system, 1)
-    if model.observation_space == feature_space(env.observation_space):
-        model.env = VecFeatures(env)
-    return model
+    has_features = model.observation_space == feature_space(env.observation_space)
+    return tabulate(model, VecFeatures(env) if has_features else system)

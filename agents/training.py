@@ -51,7 +51,7 @@ def train(
     chosen, base = agent_named(agent), as_system(system)
     budget = count("steps", chosen.steps if steps is None else steps)
     count("seed", seed, least=0, most=2**32 - 1)
-    full, learn = chosen.settings_with(settings), chosen.load()
+    full, learn = chosen.settings_for(base, settings), chosen.load()
     curve: list[tuple[int, float]] = []
     scoring = 0.0
 

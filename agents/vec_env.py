@@ -11,6 +11,7 @@ from ..envs.held import HeldActions
 from ..envs.vector import TIME_LIMIT, ServerAllocTwoSiteVectorEnv, ServerAllocVectorEnv
 from ..envs.wrappers import RewardCentring, feature_space, features
 from ..mdp.systems import SingleSite, as_system
+from ..mdp.views import view_through
 
 __all__ = ["ServerAllocVecEnv", "VecCentredReward", "VecFeatures"]
 
@@ -38,6 +39,8 @@ class ServerAllocVecEnv(VecEnv):
         hold_actions: bool = False,
     ) -> None:
         self.system = as_system(system)
+        if any(view_through(system)):
+            raise ValueError("the copies take only the system, not its wrappers; see VecFeatures")
         self.render_mode = None
         is_single = isinstance(self.system, SingleSite)
         kind = ServerAllocVectorEnv if is_single else ServerAllocTwoSiteVectorEnv

@@ -22,12 +22,16 @@ _SLACK = 1e-9
 
 
 class _Autoscaler(Baseline, Timed):
+    target: float
+
     in_paper = False
 
     def __post_init__(self) -> None:
         for field in fields(self):  # type: ignore[arg-type]
             may_be_zero = field.name in ("tolerance", "scale_down_window", "grace_period")
             positive(field.name, getattr(self, field.name), or_zero=may_be_zero)
+        if self.target > 1:
+            raise ValueError(f"target is a fraction, such as 0.7 for 70%, not {self.target}")
 
     def check_playable(self, system: System) -> None:
         self.single_site(system)

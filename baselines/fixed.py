@@ -28,6 +28,9 @@ class AlwaysOn(SingleSiteBaseline, Rule):
         # Once all are allocated, IA is not allowed and acts as NC.
         return np.full(len(n), Action.IA)
 
+    def standing_servers(self, system: System) -> int:
+        return self.single_site(system).max_servers or 0
+
     def closed_form(
         self, lam: float, mu: float, delta: float, system: SingleSite
     ) -> tuple[float, float]:
@@ -65,6 +68,9 @@ class FixedPool(SingleSiteBaseline, Rule):
 
     def actions(self, n: np.ndarray, m: np.ndarray, a: np.ndarray) -> np.ndarray:
         return toward(self.servers, m, a)
+
+    def standing_servers(self, system: System) -> int:
+        return self.servers
 
     def closed_form(
         self, lam: float, mu: float, delta: float, system: SingleSite

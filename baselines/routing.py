@@ -1,5 +1,6 @@
 """Routing that ignores the state, with optimal allocation at each site (the paper's VII)."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cache
@@ -93,7 +94,10 @@ class Oblivious(_FixedSplit):
 
     @classmethod
     def best(cls, system: Any) -> Self:
-        return cls(solve_oblivious(as_two_site(system, cls.__name__)).remote_rate)
+        sites = as_two_site(system, cls.__name__)
+        # The paper's step is for μ near 1, so it follows the unit of time.
+        step = 0.01 * 10 ** round(math.log10(sites.service_rate))
+        return cls(solve_oblivious(sites, step).remote_rate)
 
     def rate_sent(self, system: TwoSite) -> float:
         if self.remote_rate > system.arrival_rates[0]:

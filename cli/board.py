@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from functools import partial
 from typing import Any
 
 import click
@@ -82,7 +83,7 @@ def sweep(form: str, **options: Any) -> None:
 
 
 @click.command(cls=SystemCommand)
-@system_options
+@partial(system_options, many=True)
 @entries_option
 @click.option("--official/--no-official", default=True, help="Include the shipped entries.")
 @click.option("--overall", is_flag=True, help="Print the overall ranking alone.")
@@ -93,11 +94,12 @@ def leaderboard(
 ) -> None:
     """Rank the optimum, the simple policies and the stored agents by exact gap.
 
-    With no system given, it shows the whole suite.
+    With no system given, it shows the whole suite. --scenario may be repeated.
     """
     if folder and not user_folder(folder).is_dir():
         raise ValueError(f"there is no folder {folder}")
-    chosen = [system_from(flags)] if any(x is not None for x in flags.values()) else []
+    names = flags.pop("scenario") or [None] * any(x is not None for x in flags.values())
+    chosen = [system_from({**flags, "scenario": name}) for name in names]
     board = boards.build(chosen, folder=folder, official=official)
     for reason in board.skipped:
         note(f"Skipped: {reason}")
@@ -127,6 +129,8 @@ def _board_text(board: boards.Board, form: str, overall: bool) -> str:
     for name, system in {} if overall else board.systems.items():
         title = describe(system) if name == describe(system) else f"{name}: {describe(system)}"
         parts.append(render([_shown(x) for x in board.rows if x.scenario == name], form, title))
+        if name in board.remarks:
+            parts[-1] += "\n" * (form == "markdown") + board.remarks[name] + "\n"
     if overall or len(board.systems) > 1:
         keys = ["mean_gap", "worst_gap", "scenarios"]
         standings = [

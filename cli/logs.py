@@ -1,5 +1,6 @@
 """The command for request logs: replay."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -81,6 +82,11 @@ def replay(
 
         style.image_format(check_writable(plot))
     trace = read_trace(log, **reading)
+    if trace.rate * service_time >= (max_servers[0] or math.inf):
+        raise ValueError(
+            f"the log keeps {trace.rate * service_time:.3g} servers busy on average; "
+            "raise --max-servers above that, or lower --service-time"
+        )
     system = SingleSite(
         trace.rate, service_rate, setup_time, delay_weight, max_servers[0], max_setups
     )
@@ -110,8 +116,9 @@ def replay(
         f"as {delay_weight * service_time:.3g} s of server time. Raise --delay-weight to buy speed."
     )
     note(
-        "These scores are simulated, for one seed. The fitted optimum and the predictions assume "
-        "Poisson arrivals and exponential times, so that policy is not optimal for this trace."
+        "These scores are simulated, for one seed, and every policy starts with no server. The "
+        "fitted optimum and the predictions assume Poisson arrivals and exponential times, so "
+        "that policy is not optimal for this trace."
     )
     if not no_plot:
         title = f"{Path(log).name}: service {service_time:g} s, setup {setup_time:g} s"
@@ -122,7 +129,15 @@ def replay(
 
 def _record(run: Replayed) -> Record:
     result, predicted = run.result, run.predicted
-    measured = ("objective", "response_time", "p95", "p99", "server_time", "setups", "stranded")
+    measured: tuple[str, ...] = (
+        "objective",
+        "response_time",
+        "p95",
+        "p99",
+        "server_time",
+        "setups",
+    )
+    measured += ("stranded", "beyond_caps")
     return {
         "name": run.name,
         **{key: getattr(result, key) for key in measured},
@@ -137,7 +152,7 @@ def _rounded(record: Record) -> Record:
             float(f"{value:.4g}") if isinstance(value, float) else value
         )
         for key, value in record.items()
-        if key != "stranded"
+        if key not in ("stranded", "beyond_caps")
     }
 
 
@@ -150,8 +165,12 @@ def _verdict(runs: list[Replayed]) -> list[str]:
                 f"  Against {name}: server time {best.server_time / other.server_time - 1:+.0%}, "
                 f"mean response time {best.response_time / other.response_time - 1:+.0%}."
             )
-    return lines + [
-        f"{name} left {result.stranded:,} request(s) with no server at the end; one was started."
-        for name, result, _ in runs
-        if result.stranded
-    ]
+    for name, result, _ in runs:
+        if result.stranded:
+            lines.append(f"{name} stranded {result.stranded:,} request(s); a server was started.")
+        if result.beyond_caps > 0.005:
+            lines.append(
+                f"{name}: {result.beyond_caps:.0%} of the decisions lay beyond its table, where it "
+                "keeps one server for each request."
+            )
+    return lines

@@ -60,7 +60,7 @@ class SystemCommand(click.Command):
         return super().parse_args(ctx, joined)
 
 
-def system_options(command: Callable[..., Any]) -> Callable[..., Any]:
+def system_options(command: Callable[..., Any], many: bool = False) -> Callable[..., Any]:
     """The flags named like the keywords of the systems."""
     for name, kind, text in reversed(
         [
@@ -78,7 +78,9 @@ def system_options(command: Callable[..., Any]) -> Callable[..., Any]:
         command = click.option(f"--{name}", type=kind, help=text)(command)
     text = f"A scenario, which other flags then change: {', '.join(SCENARIOS)}."
     choice = click.Choice(list(SCENARIOS))
-    return click.option("--scenario", type=choice, metavar="NAME", help=text)(command)
+    return click.option("--scenario", type=choice, metavar="NAME", multiple=many, help=text)(
+        command
+    )
 
 
 def format_option(*more: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -12,7 +12,8 @@ from ..mdp.optimum import model_of
 from ..mdp.policies import read_policy, tabulate
 from ..mdp.systems import System, as_system
 from ..mdp.tables import PolicyTable
-from ..mdp.trained import is_trained_model, view_through
+from ..mdp.trained import Predictor, is_trained_model
+from ..mdp.views import view_through
 from .engine import Engine
 
 __all__ = ["allowed_actions", "controller_for", "state_of", "take_action"]
@@ -69,11 +70,14 @@ def _decider(policy: Any, engine: Engine, system: System, source: Any) -> Callab
     sites = len(engine.pools)
     if isinstance(policy, Rule):
         policy.check_playable(system)
+        engine.pools[0].start(policy.standing_servers(system))
     elif isinstance(policy, np.ndarray | list | tuple) and np.ndim(policy) == 2:
         return _random_decider(policy, engine, system)
     elif isinstance(policy, PolicyTable):
         policy.check_sites(sites)
-    elif callable(policy) and not is_trained_model(policy) and not isinstance(policy, type):
+    elif is_trained_model(policy):
+        return _trained_decider(policy, engine, source)
+    elif callable(policy) and not isinstance(policy, type):
         # Asked at every event, since it may be random or remember things.
         view, n_actions = view_through(source), len(action_names(sites))
         return lambda state: action_index(
@@ -82,6 +86,22 @@ def _decider(policy: Any, engine: Engine, system: System, source: Any) -> Callab
     else:
         policy = tabulate(policy, source)
     return lru_cache(maxsize=2**18)(policy.__call__)
+
+
+def _trained_decider(policy: Any, engine: Engine, source: Any) -> Callable[[State], int]:
+    """A network is asked beyond the caps too, since how it meets a burst is the question."""
+    table, predictor = tabulate(policy, source), Predictor(policy, source)
+    # A state's index exists only within the caps.
+    has_states_only = policy.observation_space.shape == ()
+
+    @lru_cache(maxsize=2**18)
+    def decide(state: State) -> int:
+        if has_states_only:
+            return table(state)
+        masks = np.tile(allowed_actions(engine), (1, len(engine.pools)))
+        return int(predictor.in_states(np.array([state]), masks)[0])
+
+    return decide
 
 
 def _random_decider(policy: Any, engine: Engine, system: System) -> Callable[[State], int]:

@@ -16,6 +16,9 @@ __all__ = ["Arrival", "Engine"]
 Arrival = tuple[float, int, float]
 """When a request arrives, the site whose clients sent it, and its service time."""
 
+# A periodic controller takes time in proportion to the simulated seconds, not the requests.
+_MOST_TIMERS = 5_000_000
+
 
 class Engine:
     """A running simulation. It has no cap on requests. Controllers see it as a `Plant`.
@@ -46,7 +49,7 @@ class Engine:
         self._arrivals = arrivals
         self._next_arrival = arrivals()
         self._calendar: list[tuple[float, int, str, Any]] = []
-        self._tickets = 0
+        self._tickets = self._timers_set = 0
         self._timer: int | None = None
 
     @property
@@ -56,6 +59,12 @@ class Engine:
 
     def set_timer(self, delay: float | None) -> None:
         self._timer = None if delay is None else self._schedule(delay, "timer", None)
+        self._timers_set += 1
+        if self._timers_set > _MOST_TIMERS + 2 * self.arrived:
+            raise ValueError(
+                f"the policy's timer would go off more than {_MOST_TIMERS:,} times; "
+                "run a shorter span of time, or give it a longer period"
+            )
 
     def advance(self) -> tuple[str, int]:
         """Move to the next event and carry it out. Returns its name and its site."""

@@ -8,6 +8,7 @@ import numpy as np
 from ..mdp.checks import count
 from ..mdp.performance import Performance
 from ..mdp.systems import as_system
+from ..mdp.tables import PolicyTable
 from .controllers import controller_for
 from .traces import Trace
 from .workloads import Distribution, start_engine
@@ -15,8 +16,6 @@ from .workloads import Distribution, start_engine
 __all__ = ["Replay", "replay"]
 
 _POINTS = 600
-# A periodic controller takes time in proportion to the log's length in seconds, not in rows.
-_MOST_TIMERS = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,7 @@ class Replay(Performance):
         setups: The setups begun, cancelled ones too.
         stranded: Requests left with no server after the last arrival. One server was started for
             them, and its time and their wait are counted.
+        beyond_caps: For a table, the share of decisions that its rule beyond the caps made.
         timeline: Rows of (time, mean requests, mean servers), each over the span up to that time.
     """
 
@@ -39,6 +39,7 @@ class Replay(Performance):
     server_time: float
     setups: int
     stranded: int
+    beyond_caps: float
     timeline: np.ndarray = field(repr=False, compare=False)
 
 
@@ -67,7 +68,9 @@ def replay(
     control, pool = controller_for(policy, engine, system), engine.pools[0]
 
     control("start", 0)
-    marks, spacing, timers = [(0.0, 0.0, 0.0)], trace.duration / _POINTS, 0
+    marks, spacing = [(0.0, 0.0, 0.0)], trace.duration / _POINTS
+    caps = policy.caps if isinstance(policy, PolicyTable) else None
+    events = beyond_caps = 0
     next_mark = spacing
     while not engine.is_finished:
         event, site = engine.advance()
@@ -79,11 +82,10 @@ def replay(
                 (next_mark, pool.request_time - n * back, pool.server_time - servers * back)
             )
             next_mark += spacing if len(marks) <= _POINTS else next_mark / _POINTS * 8
+        events += 1
+        if caps and (pool.n > caps.requests or pool.m + pool.a > caps.servers[0]):
+            beyond_caps += 1
         control(event, site)
-        if event == "timer" and (timers := timers + 1) > _MOST_TIMERS + len(trace):
-            raise ValueError(
-                f"{policy} would wake more than {_MOST_TIMERS:,} times; replay a shorter span"
-            )
 
     times, *totals = np.array(marks).T
     responses = np.frombuffer(engine.responses)
@@ -98,5 +100,6 @@ def replay(
         server_time=pool.server_time,
         setups=pool.setups_begun,
         stranded=engine.stranded,
+        beyond_caps=beyond_caps / events,
         timeline=np.column_stack([times[1:], *(np.diff(x) / np.diff(times) for x in totals)]),
     )

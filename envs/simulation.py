@@ -1,6 +1,7 @@
 """`simulate`: a policy's measures by simulation, with confidence intervals."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,6 +80,14 @@ def simulate(
             control(*engine.advance())
         marks.append(_totals(engine, base.transfer_time if isinstance(base, TwoSite) else 0))
         del engine.responses[:]
+
+    backlog = sum(pool.n for pool in engine.pools) - sum(pool.m for pool in engine.pools)
+    if backlog > max(100, per_batch):
+        warnings.warn(
+            f"{backlog:,} requests were still waiting at the end, so the policy looks unstable, "
+            "and the estimates would grow with the length of the run",
+            stacklevel=2,
+        )
 
     elapsed, request_time, server_time = np.diff(marks, axis=0).T
     cost = base.service_rate * server_time

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..baselines import that_fit
-from ..mdp.evaluation import evaluate
+from ..mdp.evaluation import Score, evaluate
 from ..mdp.files import PathLike
 from ..mdp.optimum import solve
 from ..mdp.systems import System, as_system, describe
 from .entries import Entry
+from .numbers import percent
 from .store import OFFICIAL, entry_paths, user_folder
 from .suite import SCENARIOS, scenario_named, scenario_of
 
@@ -32,6 +33,7 @@ class Row:
         steps: The environment steps of each run, if known.
         saturated: How many of the runs spend real time at a cap.
         source: "official", or "local" for the user's entries.
+        variant: The settings that tell this row from others of the same name.
         entries: The runs, from the best to the worst.
     """
 
@@ -46,12 +48,15 @@ class Row:
     saturated: int = 0
     uses_model: bool = False
     source: str = "official"
+    variant: str = ""
     entries: tuple[Entry, ...] = field(default=(), repr=False)
 
     @property
     def label(self) -> str:
         """The name with its marks."""
-        return _label(self.name, self.uses_model, self.source)
+        return _label(
+            self.name + f" [{self.variant}]" * bool(self.variant), self.uses_model, self.source
+        )
 
 
 @dataclass(frozen=True)
@@ -75,25 +80,29 @@ class Standing:
 
 @dataclass(frozen=True)
 class Board:
-    """The `rows` by scenario and gap, the `overall` ranking, and why any file was `skipped`."""
+    """The `rows` by scenario and gap, the `overall` ranking, and why any file was `skipped`.
+
+    The simple policies in the rows are the paper's. `remarks` names, by scenario, any other that
+    beats them all.
+    """
 
     systems: dict[str, System]
     rows: list[Row]
     overall: list[Standing]
     skipped: list[str]
+    remarks: dict[str, str]
 
 
-def build(
-    scenarios: Iterable[Any] | str = (), *, folder: PathLike | None = None, official: bool = True
-) -> Board:
+def build(scenarios: Any = (), *, folder: PathLike | None = None, official: bool = True) -> Board:
     """Score the official entries and the user's own.
 
     Args:
-        scenarios: Names of scenarios, systems or environments; by default, the whole suite.
+        scenarios: A scenario's name, a system, or a list of those; by default, the whole suite.
         folder: The user's entries; by default $SERVERALLOC_ENTRIES, or ./serveralloc-entries.
         official: Whether to include the entries that ship with the package.
     """
-    asked = [scenarios] if isinstance(scenarios, str) else list(scenarios) or list(SCENARIOS)
+    is_one = isinstance(scenarios, str) or not isinstance(scenarios, Iterable)
+    asked = [scenarios] if is_one else list(scenarios) or list(SCENARIOS)
     chosen = [scenario_named(x) if isinstance(x, str) else as_system(x) for x in asked]
     systems = {scenario_of(system) or describe(system): system for system in chosen}
     folders = {"official": OFFICIAL} if official else {}
@@ -116,12 +125,21 @@ def build(
                     "give that system's parameters to see its board"
                 )
 
-    rows = []
+    rows, remarks = [], {}
     for scenario, system in systems.items():
-        rest = _simple_rows(scenario, system) + _agent_rows(scenario, stored[system], skipped)
+        optimum = solve(system).objective
+        gaps = {policy: exact.objective / optimum - 1 for policy, exact in that_fit(system).items()}
+        rest = [
+            Row(scenario, str(x), "simple", gap, gap, gap) for x, gap in gaps.items() if x.in_paper
+        ]
+        if gaps and not (best := next(iter(gaps))).in_paper:
+            remarks[scenario] = (
+                f"{best}, which is not in the paper, has a gap of {percent(gaps[best])}."
+            )
+        rest += _agent_rows(scenario, stored[system], skipped)
         rows += [Row(scenario, "optimum", "optimal", 0.0, 0.0, 0.0)]
         rows += sorted(rest, key=lambda row: round(row.gap, 8))
-    return Board(systems, rows, _overall(rows, len(systems)), skipped)
+    return Board(systems, rows, _overall(rows, len(systems)), skipped, remarks)
 
 
 class _Stored(NamedTuple):
@@ -130,14 +148,8 @@ class _Stored(NamedTuple):
     entry: Entry
 
 
-def _simple_rows(scenario: str, system: System) -> list[Row]:
-    optimum = solve(system).objective
-    gaps = {str(x): y.objective / optimum - 1 for x, y in that_fit(system).items() if x.in_paper}
-    return [Row(scenario, name, "simple", gap, gap, gap) for name, gap in gaps.items()]
-
-
 def _agent_rows(scenario: str, stored: list[_Stored], skipped: list[str]) -> list[Row]:
-    groups = defaultdict(list)
+    groups: dict[tuple, dict[tuple, tuple[Score, Entry]]] = defaultdict(dict)
     for path, source, entry in stored:
         table = entry.policy
         if table.caps != solve(table.system).caps:
@@ -148,41 +160,53 @@ def _agent_rows(scenario: str, stored: list[_Stored], skipped: list[str]) -> lis
         except ArithmeticError as error:
             skipped.append(f"{path} cannot be scored: {error}")
             continue
+        # Runs of one agent often stop a few steps apart.
+        steps = entry.steps and float(f"{entry.steps:.2g}")
         settings = json.dumps(entry.settings, sort_keys=True)
-        groups[entry.name, entry.steps, entry.uses_model, source, settings].append((score, entry))
+        # The same run, stored twice, counts once.
+        run = entry.seed, table.actions.tobytes()
+        groups[entry.name, entry.uses_model, source, steps, settings][run] = score, entry
 
     rows = []
-    for (name, steps, uses_model, source, _), runs in groups.items():
-        runs.sort(key=lambda run: run[0].gap)
-        gaps = [score.gap for score, _ in runs]
-        spread = statistics.median(gaps), gaps[0], gaps[-1]
-        saturated = sum(score.saturated for score, _ in runs)
-        entries = tuple(entry for _, entry in runs)
+    for (name, uses_model, source, *_), runs in groups.items():
+        scores, entries = zip(*sorted(runs.values(), key=lambda run: run[0].gap), strict=True)
+        gaps = [score.gap for score in scores]
+        namesakes = [x.entry.settings for x in stored if (x.entry.name, x.source) == (name, source)]
+        own = entries[0].settings.items()
+        variant = [
+            f"{key}={value}" for key, value in own if any(x.get(key) != value for x in namesakes)
+        ]
         rows.append(
             Row(
                 scenario,
                 name,
                 "agent",
-                *spread,
-                len(runs),
-                steps,
-                saturated,
-                uses_model,
-                source,
-                entries,
+                statistics.median(gaps),
+                gaps[0],
+                gaps[-1],
+                seeds=len(entries),
+                steps=entries[0].steps and max(entry.steps for entry in entries),
+                saturated=sum(score.saturated for score in scores),
+                uses_model=uses_model,
+                source=source,
+                variant=", ".join(variant)[:100],
+                entries=entries,
             )
         )
     return rows
 
 
 def _overall(rows: list[Row], n_scenarios: int) -> list[Standing]:
-    """By the mean gap. Of several rows for one name on one scenario, the best counts."""
+    """By the mean gap. Of an agent's rows on one scenario, that with the most seeds counts."""
     gaps: dict[tuple[str, str, bool, str], dict[str, float]] = defaultdict(dict)
-    for row in rows:
-        name = "best simple policy" if row.kind == "simple" else row.name
+    for row in sorted(rows, key=lambda row: (-row.seeds, -(row.steps or 0))):
+        name = "the paper's best simple policy" if row.kind == "simple" else row.name
         gaps[name, row.kind, row.uses_model, row.source].setdefault(row.scenario, row.gap)
     means = {key: statistics.fmean(by.values()) for key, by in gaps.items()}
-    order = sorted(gaps, key=lambda key: (len(gaps[key]) < n_scenarios, round(means[key], 8)))
+    order = sorted(
+        gaps,
+        key=lambda key: (len(gaps[key]) < n_scenarios, round(means[key], 8), key[1] != "optimal"),
+    )
     return [
         Standing(
             rank if len(gaps[key]) == n_scenarios else None,

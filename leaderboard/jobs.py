@@ -73,4 +73,4 @@ def make_job(
     check_name(name)
     budget = count("steps", chosen.steps if steps is None else steps)
     seed = count("seed", seed, least=0, most=2**32 - 1)
-    return Job(agent, name, system, seed, budget, chosen.settings_with(settings))
+    return Job(agent, name, system, seed, budget, chosen.settings_for(system, settings))

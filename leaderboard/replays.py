@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from ..baselines import FixedPool, that_fit
 from ..baselines.base import minimise
 from ..baselines.catalogue import AUTOSCALERS
 from ..envs import Replay, Trace, replay
-from ..mdp.control import Timed
 from ..mdp.evaluation import evaluate
 from ..mdp.optimum import solve
 from ..mdp.performance import Performance
-from ..mdp.systems import SingleSite
+from ..mdp.systems import SingleSite, describe
+from ..mdp.tables import PolicyTable
 
 __all__ = ["FITTED", "LineUp", "Replayed", "replay_all"]
 
@@ -64,12 +65,13 @@ def replay_all(
         notes.append(f"There is no {FITTED}: {error}.")
     for name, policy in extra.items():
         policies[name] = policy
-        if isinstance(policy, Timed) and not isinstance(policy, AUTOSCALERS):
-            predicted[name] = policy.performance(system)
-        elif FITTED in policies and not isinstance(policy, AUTOSCALERS):
-            score = evaluate(policy, system)
-            if not score.saturated:
-                predicted[name] = score
+        if isinstance(policy, PolicyTable) and policy.system != system:
+            notes.append(f"{name} was made for another system ({describe(policy.system)}).")
+        if FITTED in policies:
+            # Not every policy that can be played has an exact score.
+            with suppress(ValueError):
+                if not (score := evaluate(policy, system)).saturated:
+                    predicted[name] = score
 
     runs = []
     for done, (name, policy) in enumerate(policies.items(), 1):
@@ -80,7 +82,7 @@ def replay_all(
         except ValueError as error:
             if not isinstance(policy, AUTOSCALERS):
                 raise
-            notes.append(f"{error}.")
+            notes.append(f"{name} is left out: {error}.")
         on_progress(done, len(policies))
     return LineUp(sorted(runs, key=lambda run: run.result.objective), notes)
 

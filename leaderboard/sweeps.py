@@ -56,6 +56,7 @@ def sweep(
         scheduler: The address of a Dask scheduler, to use instead. Its workers need serveralloc.
         on_progress: Called at the start, and after each run.
     """
+    agents, scenarios = ([x] if isinstance(x, str) else x for x in (agents, scenarios))
     names = list(dict.fromkeys(agents)) or list(AGENTS)
     systems = [scenario_named(name) for name in dict.fromkeys(scenarios) or SCENARIOS]
     count("seeds", seeds, most=_MOST_RUNS // (len(names) * len(systems)))

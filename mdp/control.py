@@ -88,6 +88,10 @@ class Rule(Policy):
     def actions(self, n: np.ndarray, m: np.ndarray, a: np.ndarray) -> np.ndarray:
         """The action in each of many states."""
 
+    def standing_servers(self, system: System) -> int:
+        """Servers that the simulator starts at once, rather than one for each event."""
+        return 0
+
     def __call__(self, observation: Any) -> int:
         n, m, a = as_state(observation, 1)[:, None]
         return int(self.actions(n, m, a)[0])

@@ -11,7 +11,8 @@ from .model import Model
 from .optimum import model_of
 from .systems import as_system
 from .tables import PolicyTable
-from .trained import is_trained_model, predict_all, view_through
+from .trained import Predictor, is_trained_model
+from .views import view_through
 
 __all__ = ["choices_of", "likeliest_actions", "read_policy", "tabulate"]
 
@@ -46,7 +47,7 @@ def read_policy(policy: Any, model: Model, env: Any) -> np.ndarray:
     if isinstance(policy, np.ndarray | list | tuple):
         return _checked(np.asarray(policy), model)
     if is_trained_model(policy):
-        return _checked(predict_all(policy, model, env), model)
+        return _checked(Predictor(policy, env).everywhere(model), model)
     if isinstance(policy, type):
         raise TypeError(f"{policy.__name__} is a class; pass an instance, {policy.__name__}(...)")
     if callable(policy):
@@ -77,14 +78,24 @@ def likeliest_actions(choices: Choices, model: Model) -> np.ndarray:
 
 
 def _ask_in_each_state(policy: Any, model: Model, env: Any) -> np.ndarray:
-    view = view_through(env)
-    actions = np.empty(model.n_states, dtype=np.int64)
-    for index, observation in enumerate(view.observations(model.space.states)):
-        chosen = view.action(policy(observation))
-        try:
-            actions[index] = action_index(chosen, model.n_actions)
-        except ValueError as error:
-            raise ValueError(f"in state {model.space.states[index].tolist()}: {error}") from None
+    view, states = view_through(env), model.space.states
+
+    def ask(states: np.ndarray) -> list[int]:
+        actions = []
+        for state, observation in zip(states, view.observations(states), strict=True):
+            chosen = view.action(policy(observation))
+            try:
+                actions.append(action_index(chosen, model.n_actions))
+            except ValueError as error:
+                raise ValueError(f"in state {state.tolist()}: {error}") from None
+        return actions
+
+    actions, again = np.array(ask(states)), slice(None, None, -1 - len(states) // 2000)
+    if ask(states[again]) != actions[again].tolist():
+        raise ValueError(
+            "the policy gave two different actions for one observation; make it deterministic, "
+            "as with predict(..., deterministic=True), or pass an array of its probabilities"
+        )
     return actions
 
 

@@ -138,6 +138,8 @@ def as_system(source: Any) -> System:
         raise TypeError(
             "expected a SingleSite, a TwoSite or one of their environments, "
             f"not {type(source).__name__}"
+            + "; leaderboard.SCENARIOS has the scenarios by name"
+            * isinstance(source, str)
         )
     return system
 

@@ -59,11 +59,17 @@ class PolicyTable:
         return self._space.states
 
     def __call__(self, observation: Any) -> int:
-        state = as_state(observation, self._space.sites)
-        return int(self.actions_in(state[None])[0])
+        return int(self._look_up(as_state(observation, self._space.sites)[None])[0])
 
-    def actions_in(self, states: np.ndarray) -> np.ndarray:
-        """The action in each of many states, within the caps or beyond."""
+    def actions_in(self, observations: Any) -> np.ndarray:
+        """The action for each row of a batch of raw observations."""
+        rows, width = np.asarray(observations), 3 * self._space.sites
+        is_batch = rows.shape[1:] == (width,) and rows.dtype.kind in "iuf"
+        if not (is_batch and ((rows >= 0) & (rows < 2**53) & (rows == np.floor(rows))).all()):
+            raise ValueError(f"expected rows of {width} counts, [n, m, a] for each site")
+        return self._look_up(rows.astype(np.int64))
+
+    def _look_up(self, states: np.ndarray) -> np.ndarray:
         inside = self._space.contains(states)
         if inside.all():
             return self.actions[self._space.index(states)]

@@ -8,6 +8,7 @@ from helpers import global_generators
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from sb3_contrib.common.maskable.utils import get_action_masks
+from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.monitor import Monitor
@@ -82,19 +83,56 @@ def test_a_loaded_model_needs_the_wrapped_environment():
         sa.evaluate(PPO.load("model.zip"), DUAL)
 
 
+@pytest.mark.parametrize("algorithm", [PPO, DQN])
+@pytest.mark.parametrize("wrap", [lambda env: env, sa.envs.Features])
+def test_a_loaded_model_needs_its_normaliser(algorithm, wrap):
+    env = VecNormalize(make_vec_env(lambda: wrap(gym.make("ServerAlloc-v0")), seed=0))
+    model = algorithm("MlpPolicy", env, **(TINY if algorithm is PPO else {"seed": 0})).learn(128)
+    model.save("model.zip")
+    assert sa.evaluate(algorithm.load("model.zip"), env) == sa.evaluate(model, DUAL)
+    with pytest.raises(ValueError, match="VecNormalize"):
+        sa.evaluate(algorithm.load("model.zip"), wrap(gym.make("ServerAlloc-v0")))
+
+
+def test_masks_survive_harmless_wrappers_and_changed_ones_are_refused():
+    def score(wrap):
+        return sa.evaluate(
+            scrambled(MaskablePPO("MlpPolicy", wrap(gym.make("ServerAlloc-v0")))), DUAL
+        )
+
+    plain = score(lambda env: env)
+    assert score(lambda env: gym.wrappers.TransformAction(env, lambda x: x, None)) == plain
+    assert score(lambda env: ActionMasker(env, lambda x: x.unwrapped.action_masks())) == plain
+    with pytest.raises(ValueError, match="changes the action masks"):
+        score(lambda env: ActionMasker(env, lambda _: np.array([True, True, True, False])))
+
+
+def test_a_network_meets_a_burst_itself_rather_than_through_a_tables_rule():
+    system = sa.SingleSite(max_servers=None)
+    model = PPO("MlpPolicy", gym.make("ServerAlloc-v0", system=system))
+    model.policy.action_net.bias.data = torch.tensor([99.0, 0, 0, 0])
+    result = sa.replay(model, sa.Trace([0] * 200 + [10]), system)
+    assert (result.setups, result.stranded) == (1, 201)
+
+
 def test_stacked_frames_have_no_exact_score():
     model = PPO("MlpPolicy", VecFrameStack(ServerAllocVecEnv(DUAL, 2), 2))
     with pytest.raises(ValueError, match="VecFrameStack"):
         sa.evaluate(model, DUAL)
 
 
-def test_a_model_trained_in_subprocesses_is_scored():
-    env = SubprocVecEnv([lambda: sa.envs.Features(gym.make("serveralloc:ServerAlloc-v0"))], "spawn")
-    model = MaskablePPO("MlpPolicy", env, **TINY).learn(64)
+def test_a_model_trained_in_subprocesses_is_scored_behind_all_its_wrappers():
+    def make():
+        return sa.envs.Features(gym.make("serveralloc:ServerAlloc-v0"))
+
+    env = VecNormalize(SubprocVecEnv([make], "spawn"))
+    model = scrambled(MaskablePPO("MlpPolicy", env, **TINY).learn(64))
     with pytest.raises(ValueError, match="another process"):
         sa.evaluate(model, DUAL)
-    assert sa.evaluate(model, sa.envs.Features(gym.make("ServerAlloc-v0"))).gap >= 0
+    table = sa.tabulate(model, make())
     env.close()
+    env.venv = make_vec_env(make)
+    assert table == sa.tabulate(model, DUAL)
 
 
 def test_the_callback_logs_the_gap_with_masks():

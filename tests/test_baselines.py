@@ -223,6 +223,7 @@ def test_a_policy_that_does_not_fit_says_why(policy, system, message):
         "Batching(1)(2)",
         "Batching(",
         "Nope",
+        "Knative(target=70)",
     ],
 )
 def test_bad_parameters_are_refused(text):
@@ -247,6 +248,11 @@ def test_routing_baselines_add_up_the_optima_of_the_two_sites():
     assert b.AllLocal().performance(system).objective == close(alone(0.8) + alone(0.04), 1e-9)
     assert b.AllToSite2().performance(system).objective == close(alone(0.84) + 0.8 * 4, 1e-9)
     assert b.Balanced().performance(system).objective == close(2 * alone(0.42) + 0.38 * 4, 1e-9)
+
+
+def test_the_best_split_follows_the_unit_of_time():
+    fast = sa.TwoSite((800, 40), 1000, 0.002, 1000, transfer_time=0.004)
+    assert b.Oblivious.best(fast).remote_rate == pytest.approx(130)
 
 
 def test_a_stationary_baseline_is_a_callable_on_observations():

@@ -77,6 +77,28 @@ def test_seeds_share_a_row_with_their_median_spread_and_saturation():
     assert (row.seeds, row.steps, row.saturated) == (3, 10, 1)
 
 
+def test_the_ranking_is_never_the_best_of_several_seeds():
+    policies = [sa.solve(SCENARIOS["dual"]).policy, b.OffWhenIdle(), b.AlwaysOn()]
+    for seed, policy in enumerate(policies):
+        submit(policy, "dual", "mine", seed=seed, steps=1000 + seed, settings={"rate": 1})
+    for seconds in range(4):
+        submit(
+            policies[0], "dual", "mine", seed=0, steps=1000, seconds=seconds, settings={"rate": 2}
+        )
+    board = build(SCENARIOS["dual"], official=False)
+    assert [(row.label, row.seeds) for row in local_rows(board)] == [
+        ("mine [rate=2] (yours)", 1),
+        ("mine [rate=1] (yours)", 3),
+    ]
+    assert board.overall[-1].mean_gap == pytest.approx(0.2315, abs=1e-4)
+
+
+def test_the_board_says_where_a_fixed_pool_beats_the_papers_policies(cli):
+    text = cli("leaderboard", "--scenario", "dual", "--scenario", "pool", "--no-official").stdout
+    assert text.count("which is not in the paper") == 1
+    assert "FixedPool(servers=3), which is not in the paper, has a gap of 6.21%" in text
+
+
 def test_a_claimed_score_is_never_trusted():
     path = submit(b.AlwaysOn(), "dual", "liar", curve=[(10, 0.0)])
     rewrite(path, gap=0.0, objective=1.0, source="official")
@@ -95,7 +117,7 @@ def test_only_full_coverage_is_ranked_overall():
         submit(b.AlwaysOn(), scenario, "everywhere")
     overall = build(["dual", "single"], official=False).overall
     assert [(x.rank, x.name) for x in overall] == [
-        (1, "optimum"), (2, "best simple policy"), (3, "everywhere"), (None, "partial")
+        (1, "optimum"), (2, "the paper's best simple policy"), (3, "everywhere"), (None, "partial")
     ]  # fmt: skip
     assert overall[2].mean_gap == pytest.approx((0.2566 + 0.7093) / 2, abs=1e-4)
 

@@ -69,6 +69,7 @@ def test_a_table_clears_a_burst_far_beyond_its_caps():
     assert table([2, 400, 0]) == Action.D
     result = sa.replay(table, sa.Trace([0] * 2000 + [300]), POOL)
     assert result.stranded == 0
+    assert result.beyond_caps > 0.9
     assert result.timeline[:, 2].max() > table.caps.servers[0]
     assert servers_at(result, 290) < 5
 
@@ -202,7 +203,7 @@ def test_the_command_replays_every_policy_and_plots(cli, log):
     ("words", "message"),
     [
         (["--service-time", 0], "--service-time"),
-        (["--service-time", 9, "--max-servers", 2], "raise max_servers"),
+        (["--service-time", 9, "--max-servers", 2], "raise --max-servers"),
         (["--service-time", 1, "--service-column", "nope"], "nope"),
         (["--service-time", 1, "--plot", "plot.txt"], ".png"),
     ],

@@ -105,8 +105,9 @@ def test_a_seed_fixes_the_result_and_a_callable_plays_as_its_table():
     assert first != sa.simulate(table, DUAL, 2, requests=1000)
 
 
-def test_a_policy_that_never_serves_still_ends():
-    estimate = sa.simulate(lambda obs: 0, DUAL, requests=1000)
+def test_a_policy_that_never_serves_still_ends_with_a_warning():
+    with pytest.warns(UserWarning, match="unstable"):
+        estimate = sa.simulate(lambda obs: 0, DUAL, requests=1000)
     assert estimate.cost == 0
     assert estimate.response_time > 100
 

@@ -46,7 +46,10 @@ class KubernetesHPA(_Autoscaler):
 
     Every `period` it scales the pods by their utilisation over `target`, unless that ratio is
     within `tolerance` of one. It scales down only to the highest recommendation of the last
-    `scale_down_window`, and up by at most four pods or 100%, whichever is more. It keeps one pod.
+    `scale_down_window`, and up by at most four pods or 100%, whichever is more.
+
+    It never goes below one pod. It begins by starting those that the mean load calls for, since a
+    log is a window on a running service, and a climb from one pod would dominate its score.
     """
 
     target: float = 0.8
@@ -69,6 +72,8 @@ class KubernetesHPA(_Autoscaler):
 
     def controller(self, plant: Plant, system: System) -> Controller:
         pool = plant.pools[0]
+        site = self.single_site(system)
+        pool.start(math.ceil(site.arrival_rate / site.service_rate / self.target - _SLACK))
         recent: deque[tuple[float, int]] = deque()
         busy_before = 0.0
 

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ..mdp.maps import Grid, policy_map_data
 from ..mdp.systems import as_system, describe
@@ -36,8 +37,9 @@ def policy_map(policy: Any, system: Any, name: str = "policy") -> Figure:
                 right, "optimum", grid, grid.best_actions, grid.best_time, grid.best_time, shade
             )
         bar: dict[str, Any] = {"location": "bottom", "aspect": 30, "shrink": 0.9, "pad": 0.02}
-        figure.colorbar(regret, ax=panels[:, 0], label="part of the gap (percentage points)", **bar)
-        figure.colorbar(time, ax=panels[:, 1], label="share of time (%)", **bar)
+        labels = "part of the gap (percentage points)", "share of time (%)"
+        for mesh, column, label in zip((regret, time), panels.T, labels, strict=True):
+            figure.colorbar(mesh, ax=column, label=label, ticks=MaxNLocator(3), format="%g", **bar)
         figure.suptitle(
             f"Gap {round(score.gap, 5) + 0.0:.3%}{', saturated' * score.saturated}.  "
             f"{describe(as_system(system))}"

@@ -98,11 +98,18 @@ def test_the_hpa_follows_its_documented_formula(busy, ready, starting, wanted):
 
 def test_the_hpa_limits_its_rise_and_waits_five_minutes_to_fall():
     trace = sa.Trace([0] * 400 + [600])
-    result = sa.replay(b.KubernetesHPA(target=0.1), trace, POOL, **FIXED)
+    quiet = sa.SingleSite(0.01, max_servers=None)
+    result = sa.replay(b.KubernetesHPA(target=0.1), trace, quiet, **FIXED)
     assert [servers_at(result, time) for time in (10, 20, 35, 50)] == [1, 5, 10, 20]
     peak = result.timeline[:, 2].max()
     # The work is done by 60 s, so the last high recommendation is made then.
     assert [servers_at(result, time) for time in (355, 365, 590)] == [peak, 1, 1]
+
+
+def test_the_hpa_begins_at_the_size_that_the_mean_load_calls_for():
+    trace = sa.Trace(np.arange(0, 600, 0.25))
+    result = sa.replay(b.KubernetesHPA(), trace, sa.SingleSite(4, max_servers=None), **FIXED)
+    assert (servers_at(result, 1), servers_at(result, 590), result.setups) == (5, 5, 5)
 
 
 def test_knative_settles_at_its_target_and_scales_to_zero():

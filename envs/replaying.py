@@ -54,9 +54,9 @@ def replay(
 ) -> Replay:
     """Run a policy on a trace, from an empty system until the last request is served.
 
-    `system` gives the service rate, the setup time, ω and the limits on servers; its arrival rate
-    is not used. If the trace has `sizes`, they replace `service`, scaled to a mean of 1/μ. The
-    other arguments are as for `simulate`.
+    `system` gives the service rate, the setup time, ω and the limits on servers. Its arrival rate
+    only sets the HPA's first size. If the trace has `sizes`, they replace `service`, scaled to a
+    mean of 1/μ. The other arguments are as for `simulate`.
     """
     base = as_system(system)
     if not isinstance(trace, Trace):

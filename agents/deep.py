@@ -32,7 +32,8 @@ _LOCK = threading.Lock()
 def learn_tuned_ppo(task: Task) -> PolicyTable:
     """MaskablePPO on features and centred rewards, deciding once for each real event."""
     settings = task.settings
-    # A small budget gets fewer copies, so that it still makes some tens of updates.
+    # A small budget gets fewer copies and more epochs, so that it still makes enough updates.
+    n_epochs = settings["n_epochs"] * max(1, min(8, 2_000_000 // task.steps))
     num_envs = max(2, min(settings["num_envs"], task.steps // (100 * settings["n_steps"])))
     # Short episodes keep data coming from near the start. Without it, a policy that has drifted to
     # the cap, where dropping work looks cheap, never sees a reason to leave.
@@ -48,7 +49,7 @@ def learn_tuned_ppo(task: Task) -> PolicyTable:
             learning_rate=lambda _: settings["learning_rate"] * left() ** 2,
             n_steps=settings["n_steps"],
             batch_size=max(2, num_envs * settings["n_steps"] // settings["minibatches"]),
-            n_epochs=settings["n_epochs"],
+            n_epochs=n_epochs,
             gamma=settings["gamma"],
             clip_range=settings["clip_range"],
             policy_kwargs={

@@ -146,11 +146,12 @@ class _Bellman:
         per_gain = solver.solve(sojourn)
         x = w[used] - w[used[start]]
         previous = np.inf
-        for _ in range(12):
+        for rounds in range(12):
             change = np.einsum("pe,pe->p", chances, x[successors] - x[:, None])
             residual = cost - gain * sojourn + change
             size = (np.abs(residual) / (cost + abs(gain) * sojourn + np.abs(x) + 1e-300)).max()
-            if size < _ROUNDING / 8 or previous / 2 < size < 1e-3:
+            # A step that moves the gain far leaves noise behind, so one bad round is not a stall.
+            if size < _ROUNDING / 8 or (rounds > 2 and previous / 2 < size < 1e-3):
                 break
             previous = size
             step = solver.solve(residual)

@@ -99,6 +99,11 @@ def test_iteration_ends_on_an_exact_tie(delta):
     assert best.objective == close(lam / (1 - lam) + 1, 1e-7)
 
 
+def test_the_certificate_stays_tight_when_the_start_state_is_very_costly():
+    best = sa.solve(sa.SingleSite(20.618511609359505, 10**1.5, 100, 25482.967479793464))
+    assert best.lower_bound == close(best.objective, 1e-9)
+
+
 def test_iteration_raises_rather_than_return_an_unconverged_policy(monkeypatch):
     system = sa.SingleSite(2, max_servers=8)
     model = Model(system, sa.solve(system).caps)

@@ -15,6 +15,8 @@ from ..mdp.views import view_through
 
 __all__ = ["ServerAllocVecEnv", "VecCentredReward", "VecFeatures"]
 
+_FINAL = "terminal_observation"
+
 
 class ServerAllocVecEnv(VecEnv):
     """`num_envs` copies of a system's environment, for Stable-Baselines3 and sb3-contrib.
@@ -66,13 +68,14 @@ class ServerAllocVecEnv(VecEnv):
         if self._held:
             observations, rewards, self.ticks = self._held.step(self._actions)
             dones = self._held.restart_due()
-            final, observations = observations, np.where(dones[:, None], 0, observations)
+            final = observations.copy()
+            observations[dones] = 0
         else:
             observations, rewards, _, dones, info = self._native.step(self._actions)
             final = info.get("final_obs", observations)
         for i in np.flatnonzero(dones):
             # Stable-Baselines3 bootstraps past a time limit only if it finds both keys.
-            infos[i] = {"terminal_observation": final[i], "TimeLimit.truncated": True}
+            infos[i] = {_FINAL: final[i], "TimeLimit.truncated": True}
         self.total_ticks += int(self.ticks.sum())
         return observations, rewards.astype(np.float32), dones, infos
 
@@ -118,9 +121,11 @@ class VecFeatures(VecEnvWrapper):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = self.venv.step_wait()
-        for i in np.flatnonzero(dones):
-            infos[i]["terminal_observation"] = self.observations(infos[i]["terminal_observation"])
-        return self.observations(observations), rewards, dones, infos
+        ended = np.flatnonzero(dones)
+        rows = self.observations(np.vstack([observations, *(infos[i][_FINAL] for i in ended)]))
+        for i, final in zip(ended, rows[self.num_envs :], strict=True):
+            infos[i][_FINAL] = final
+        return rows[: self.num_envs], rewards, dones, infos
 
 
 class VecCentredReward(VecEnvWrapper):

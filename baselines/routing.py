@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any, Self
 
 from ..mdp.checks import positive
-from ..mdp.control import Controller, Plant, Timed, carry_out
+from ..mdp.control import Controller, Plant, Timed, order_for
 from ..mdp.oblivious import Split, as_two_site, site_solutions, solve_oblivious, split_at
 from ..mdp.systems import System, TwoSite
 from .base import Baseline
@@ -47,7 +47,7 @@ class _FixedSplit(Baseline, Timed):
             for i in (0, 1) if event == "start" else (site,):
                 if table := tables[i]:
                     pool = plant.pools[i]
-                    carry_out(table((pool.n, pool.m, pool.a)), pool)
+                    order_for(table((pool.n, pool.m, pool.a)), pool)()
 
         return control
 

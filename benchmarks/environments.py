@@ -45,17 +45,17 @@ def vector(env_id: str) -> Callable[[], None]:
     return run
 
 
-def share_of_stepping(system: sa.SingleSite | sa.TwoSite) -> float:
-    """The share of tuned PPO's training time inside `VecEnv.step`, wrappers included."""
-    step, spent = VecEnv.step, [0.0]
+def share_of(kind: type, method: str, system: sa.SingleSite | sa.TwoSite) -> float:
+    """The share of tuned PPO's training time that is spent in one method."""
+    original, spent = getattr(kind, method), [0.0]
 
     def timed(*args: object) -> object:
         began = time.thread_time()
-        result = step(*args)
+        result = original(*args)
         spent[0] += time.thread_time() - began
         return result
 
-    with mock.patch.object(VecEnv, "step", timed):
+    with mock.patch.object(kind, method, timed):
         seconds = sa.agents.train("ppo", system, steps=2_000_000).seconds
     return spent[0] / seconds
 
@@ -81,6 +81,8 @@ if __name__ == "__main__":
         print(f"a process that runs {program}: {taken:.2f} s, {taken / seconds[programs[0]]:.2f}×")
 
     for system in (sa.SingleSite(), sa.TwoSite()):
+        alone = share_of(sa.agents.ServerAllocVecEnv, "step_wait", system)
+        wrapped = share_of(VecEnv, "step", system)
         print(
-            f"stepping, on {type(system).__name__}: {share_of_stepping(system):.1%} of PPO's time"
+            f"{type(system).__name__}: stepping is {alone:.1%} of PPO's time, {wrapped:.1%} wrapped"
         )

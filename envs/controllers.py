@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..mdp.actions import PROVISIONING, action_index, action_names, is_allowed
-from ..mdp.control import Controller, Rule, Timed, carry_out
+from ..mdp.control import Controller, Rule, Timed, order_for
 from ..mdp.optimum import model_of
 from ..mdp.policies import read_policy, tabulate
 from ..mdp.systems import System, as_system
@@ -16,7 +16,7 @@ from ..mdp.trained import Predictor, is_trained_model
 from ..mdp.views import view_through
 from .engine import Engine
 
-__all__ = ["allowed_actions", "controller_for", "state_of", "take_action"]
+__all__ = ["allowed_actions", "controller_for", "state_of"]
 
 State = tuple[int, ...]
 
@@ -27,10 +27,20 @@ def controller_for(policy: Any, engine: Engine, source: Any) -> Controller:
     if isinstance(policy, Timed):
         policy.check_playable(system)
         return policy.controller(engine, system)
-    decide = _decider(policy, engine, system, source)
+    decide, pools = _decider(policy, engine, system, source), engine.pools
+
+    # Whether an action is allowed depends on the state alone, so the pair fixes the orders.
+    @lru_cache(maxsize=2**18)
+    def orders_for(state: State, action: int) -> tuple[bool, list[Callable[[], None]]]:
+        routing, provisioning = divmod(action, len(PROVISIONING[len(pools)]))
+        parts = PROVISIONING[len(pools)][provisioning * _is_allowed(provisioning, engine)]
+        return routing == 1, [order_for(x, pool) for x, pool in zip(parts, pools, strict=True) if x]
 
     def control(event: str, site: int) -> None:
-        take_action(decide(state_of(engine)), engine)
+        state = state_of(engine)
+        engine.remote, orders = orders_for(state, decide(state))
+        for order in orders:
+            order()
 
     return control
 
@@ -41,16 +51,6 @@ def state_of(engine: Engine) -> State:
     for pool in engine.pools:
         state += (pool.n, pool.m, pool.a)
     return state
-
-
-def take_action(action: int, engine: Engine) -> None:
-    """Carry out an action of the decision model. One that is not allowed acts as NC."""
-    pools = engine.pools
-    routing, provisioning = divmod(action, len(PROVISIONING[len(pools)]))
-    engine.remote = routing == 1
-    if provisioning and _is_allowed(provisioning, engine):
-        for part, pool in zip(PROVISIONING[len(pools)][provisioning], pools, strict=True):
-            carry_out(part, pool)
 
 
 def allowed_actions(engine: Engine) -> list[bool]:

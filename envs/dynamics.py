@@ -10,18 +10,20 @@ from ..mdp.model import EVENTS
 from ..mdp.optimum import model_of
 from ..mdp.systems import System, make_system
 
-__all__ = ["NO_EVENT", "Dynamics", "Row", "chosen_system", "dynamics_of"]
+__all__ = ["NO_EVENT", "Dynamics", "chosen_system", "dynamics_of"]
 
 NO_EVENT = "none"
+_BUCKETS = 256
 
 
-class Row(NamedTuple):
-    """One state in plain Python objects, which a single environment reads faster than arrays."""
+class Flat(NamedTuple):
+    """The tables as flat memoryviews, which give one number faster than an array does."""
 
-    observation: np.ndarray
-    mask: np.ndarray
-    by_action: list[tuple[int, float, list[float], list[int]]]
-    """The action that takes effect, its reward, and its `thresholds` and `successors`."""
+    taken: memoryview
+    settings: memoryview
+    rewards: memoryview
+    thresholds: memoryview
+    successors: memoryview
 
 
 class Dynamics:
@@ -41,8 +43,11 @@ class Dynamics:
         self.model = model = model_of(system)
         self.n_actions = model.n_actions
         self.events = (*EVENTS[model.space.sites], NO_EVENT)
-        self.observations = model.space.states.astype(np.float32)
+        self.n_events = len(self.events) - 1
         self.masks = model.masks.astype(np.int8)
+        self._observations = _padded(model.space.states.astype(np.float32))
+        self._masks = _padded(self.masks)
+        self.rows = _Rows(self)
         self.taken = np.empty(self.masks.shape, dtype=np.int8)
         self.settings = np.empty(self.masks.shape, dtype=np.int32)
         for action in range(self.n_actions):
@@ -51,26 +56,25 @@ class Dynamics:
         self.rewards = -model.cost
         self.thresholds = np.cumsum(model.rates.T / model.tick_rate, axis=0).copy(order="C")
         self.successors = model.targets
-        self.rows: dict[int, Row] = {}
 
     def spaces(self) -> tuple[spaces.Box, spaces.Discrete]:
         """Fresh observation and action spaces."""
-        high = self.observations.max(axis=0)
+        high = self.model.space.states.max(axis=0).astype(np.float32)
         return spaces.Box(np.zeros_like(high), high), spaces.Discrete(self.n_actions)
 
-    def row(self, state: int) -> Row:
-        """The row of a state, built on first use and kept in `rows`."""
-        if state not in self.rows:
-            settings = self.settings[state]
-            by_action = zip(
-                self.taken[state].tolist(),
-                self.rewards[settings].tolist(),
-                self.thresholds[:, settings].T.tolist(),
-                ([*after, state] for after in self.successors[settings].tolist()),
-                strict=True,
-            )
-            self.rows[state] = Row(self.observations[state], self.masks[state], list(by_action))
-        return self.rows[state]
+    @cached_property
+    def flat(self) -> Flat:
+        """For a single environment. Here `thresholds` is settings × events, like `successors`."""
+        tables = self.taken, self.settings, self.rewards, self.thresholds.T, self.successors
+        return Flat(*(table.ravel().data for table in tables))
+
+    def observations_in(self, states: Any) -> np.ndarray:
+        """Fresh observations, for a state index or an array of them."""
+        return self._observations.take(states, axis=0)[..., : 3 * self.model.space.sites]
+
+    def masks_in(self, states: Any) -> np.ndarray:
+        """Fresh int8 masks, likewise."""
+        return self._masks.take(states, axis=0)[..., : self.n_actions]
 
     def slots(self, states: np.ndarray, actions: Any) -> np.ndarray:
         """Flat indices into the states × actions tables, after checking a batch of actions."""
@@ -90,12 +94,31 @@ class Dynamics:
         self, states: np.ndarray, settings: np.ndarray, draws: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The next states and the events, for one uniform draw each."""
-        passed = self.thresholds.take(settings, axis=1) <= draws
-        events = np.add.reduce(passed.view(np.int8), axis=0, dtype=np.int8)
-        width = len(self.thresholds)
-        moved = self.successors.take(settings * width + events, mode="clip")
+        offsets, guide = self._guide
+        events = guide.take(offsets.take(settings) + (draws * _BUCKETS).astype(np.int32))
+        unsure = np.flatnonzero(events < 0)
+        events[unsure] = (self.thresholds.take(settings[unsure], axis=1) <= draws[unsure]).sum(0)
+        moved = self.successors.take(settings * self.n_events + events, mode="clip").astype(
+            np.int64
+        )
         # Arithmetic, because np.where is slow on a random condition.
-        return moved + (states - moved) * passed[-1], events
+        return moved + (states - moved) * (events == self.n_events), events
+
+    @cached_property
+    def _guide(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each setting's row starts, and the event in each of `_BUCKETS` equal parts of
+        [0, 1), or -1 if a threshold divides that part. Settings with equal rates share a row.
+        """
+        rows = np.zeros(len(self.rewards), dtype=np.int64)
+        for column in self.thresholds:
+            levels, level = np.unique(column, return_inverse=True)
+            _, firsts, rows = np.unique(rows * len(levels) + level, True, True)
+        edges = np.arange(_BUCKETS + 1) / _BUCKETS
+        events = np.zeros((len(firsts), _BUCKETS + 1), dtype=np.int8)
+        for column in self.thresholds:
+            events += column[firsts, None] <= edges
+        guide = np.where(events[:, :-1] == events[:, 1:], events[:, :-1], np.int8(-1))
+        return (rows * _BUCKETS).astype(np.int32), guide
 
     @cached_property
     def event_chance(self) -> np.ndarray:
@@ -108,6 +131,23 @@ class Dynamics:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Dynamics":
         return self
+
+
+class _Rows(dict[int, tuple[np.ndarray, np.ndarray]]):
+    """The observation and mask of each state met so far, ready to be copied."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self._dynamics = dynamics
+
+    def __missing__(self, state: int) -> tuple[np.ndarray, np.ndarray]:
+        self[state] = self._dynamics.observations_in(state), self._dynamics.masks_in(state)
+        return self[state]
+
+
+def _padded(table: np.ndarray) -> np.ndarray:
+    """NumPy gathers rows several times faster when their size is a power of two."""
+    width = table.shape[1]
+    return np.pad(table, [(0, 0), (0, 2 ** (width - 1).bit_length() - width)])
 
 
 @lru_cache(maxsize=4)

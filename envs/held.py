@@ -26,6 +26,8 @@ class HeldActions:
 
     def __init__(self, system: System, num_envs: int, episode_length: int | None = None) -> None:
         self._episode_length, self._clock = episode_length, 0
+        length = episode_length or 1
+        self._ends_at = -(np.arange(num_envs) * length // num_envs) % length
         self._dynamics = dynamics_of(system)
         self._rng = np.random.default_rng()
         self.states = np.zeros(num_envs, dtype=np.int64)
@@ -38,7 +40,7 @@ class HeldActions:
         if seed is not None:
             self._rng = np.random.default_rng(seed)
         self.states, self._clock = np.zeros_like(self.states), 0
-        return self._dynamics.observations[self.states]
+        return self._dynamics.observations_in(self.states)
 
     def restart_due(self) -> np.ndarray:
         """Call after each step: empty the copies whose episodes end now, and say which.
@@ -49,8 +51,7 @@ class HeldActions:
         if self._episode_length is None:
             return np.zeros(len(self.states), dtype=bool)
         self._clock += 1
-        ahead = np.arange(len(self.states)) * self._episode_length // len(self.states)
-        due = (self._clock + ahead) % self._episode_length == 0
+        due = self._ends_at == self._clock % self._episode_length
         self.states = np.where(due, 0, self.states)
         return due
 
@@ -62,8 +63,9 @@ class HeldActions:
         ticks = self._rng.geometric(chance)
         draws = self._rng.random(len(settings)) * chance
         self.states, _ = dynamics.advance(self.states, settings, draws)
-        return dynamics.observations[self.states], dynamics.rewards[settings] * ticks, ticks
+        observations = dynamics.observations_in(self.states)
+        return observations, dynamics.rewards[settings] * ticks, ticks
 
     def action_masks(self) -> np.ndarray:
         """num_envs × actions; which actions are allowed now."""
-        return self._dynamics.masks.take(self.states, axis=0).view(bool)
+        return self._dynamics.masks_in(self.states).view(bool)

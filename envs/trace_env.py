@@ -8,9 +8,10 @@ import numpy as np
 
 from ..mdp.actions import Action, action_index
 from ..mdp.checks import count
+from ..mdp.control import order_for
 from ..mdp.files import PathLike
 from ..mdp.systems import SingleSite, sites_of
-from .controllers import allowed_actions, state_of, take_action
+from .controllers import allowed_actions, state_of
 from .dynamics import chosen_system
 from .engine import Engine
 from .rendering import METADATA, Scene, check_render_mode, render
@@ -101,7 +102,7 @@ class ServerAllocTraceEnv(gym.Env[np.ndarray, Any]):
         chosen, allowed = action_index(action, len(Action)), self._allowed()
         taken = chosen if allowed[chosen] else allowed.index(True)
         pool, began = engine.pools[0], engine.now
-        take_action(taken, engine)
+        order_for(taken, pool)()
         rate = self.system.delay_weight * pool.n + self.system.service_rate * (pool.m + pool.a)
         self._event, _ = engine.advance()
         info = {

@@ -132,10 +132,10 @@ class ServerAllocVectorEnv(VectorEnv):
         return tuple(frames)
 
     def _observations(self) -> np.ndarray:
-        return self._dynamics.observations.take(self._states, axis=0)
+        return self._dynamics.observations_in(self._states)
 
     def _masks(self) -> np.ndarray:
-        return self._dynamics.masks.take(self._states, axis=0)
+        return self._dynamics.masks_in(self._states)
 
     def _restart(self, which: np.ndarray) -> None:
         self._states[which] = 0

@@ -37,7 +37,7 @@ def first_caps(system: System) -> Caps:
     loads = np.cumsum([site.arrival_rate / mu for site in sites]).tolist()
     # "Unlimited" needs well more than the load, because the optimum races setups.
     servers = [
-        math.ceil(load + 6 * math.sqrt(load) + 5) if math.isinf(limit) else int(limit)
+        math.ceil(load + _spare_servers(load)) if math.isinf(limit) else int(limit)
         for load, (_, limit, _) in zip(loads, sites, strict=True)
     ]
     if system.max_requests is not None:
@@ -58,6 +58,11 @@ def first_caps(system: System) -> Caps:
         at_once = sum(min(cap, site.max_setups) for cap, site in zip(servers, sites, strict=True))
         requests = max(requests, math.sqrt(during_setup * saving) + 10 * during_setup / at_once)
     return _caps(system, math.ceil(requests), servers)
+
+
+def _spare_servers(load: float) -> float:
+    """A large model gets more margin, since it is slow to solve twice."""
+    return (6 if load < 8 else 8) * math.sqrt(load) + 5
 
 
 def at_chosen_server_cap(model: Model, settings: np.ndarray) -> np.ndarray:

@@ -79,7 +79,12 @@ def _absorption(chain: sparse.csr_array, classes: list[np.ndarray]) -> np.ndarra
 def _stationary(chain: sparse.csr_array) -> np.ndarray:
     """Visits to each state of an irreducible chain, up to a factor."""
     n = chain.shape[0]
-    pinned = np.arange(n) == 0
+    # The first pin should be a common state, and a short run of the chain usually finds one.
+    spread, backward = np.ones(n), chain.T
+    for _ in range(min(400, n // 100)):
+        spread += backward @ spread
+        spread /= 2
+    pinned = np.arange(n) == spread.argmax()
     while True:
         pins, rest = np.flatnonzero(pinned), np.flatnonzero(~pinned)
         if not len(rest):

@@ -1,17 +1,16 @@
 """What the evaluator and the simulator ask of a named policy, so that neither imports one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
-from .actions import Action
 from .performance import Performance
 from .systems import System
 from .tables import as_state
 
-__all__ = ["Controller", "Plant", "Policy", "Pool", "Rule", "Timed", "carry_out"]
+__all__ = ["Controller", "Plant", "Policy", "Pool", "Rule", "Timed", "order_for"]
 
 
 class Pool(Protocol):
@@ -37,14 +36,9 @@ class Pool(Protocol):
         """Request time and busy-server time, summed since the start."""
 
 
-def carry_out(action: int, pool: Pool) -> None:
-    """Give one site the order that an `Action` stands for."""
-    if action == Action.IA:
-        pool.start()
-    elif action == Action.CA:
-        pool.cancel()
-    elif action == Action.D:
-        pool.stop()
+def order_for(action: int, pool: Pool) -> Callable[[], None]:
+    """The order to one site that an `Action` stands for."""
+    return (lambda: None, pool.start, pool.cancel, pool.stop)[action]
 
 
 class Plant(Protocol):

@@ -21,7 +21,8 @@ def factorise(matrix: sparse.csc_array) -> Any:
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=0,
         relax=1,
-        panel_size=1,
+        # Panels pay only where the factors have large dense parts.
+        panel_size=1 if matrix.shape[0] < 10_000 else 16,
         options={"SymmetricMode": True, "Equil": False},
     )
 

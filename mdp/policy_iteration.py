@@ -25,8 +25,6 @@ from .systems import sites_of
 __all__ = ["Optimum", "iterate_policies"]
 
 _RESTART = 1e-11
-# A sweep costs about a fiftieth of an evaluation, and this many save about half of them.
-_SWEEPS = 24
 _MOST_ITERATIONS = 500
 # The incumbent action stays unless another is better by this share of g, plus rounding in v.
 _TIE, _ROUNDING = 1e-12, 4e-15
@@ -46,6 +44,8 @@ def iterate_policies(model: Model) -> Optimum:
     bellman = _Bellman(model)
     everywhere = np.arange(model.n_states)
     settings = bellman.best_settings(_first_guess(model), everywhere)
+    # Sweeps save evaluations. One costs about 1/50 of an evaluation, or 1/300 with many fleets.
+    sweeps = 120 if model.space.shape[0] > 100 else 24
     w, gain = np.zeros(len(model.cost)), 0.0
 
     for _ in range(_MOST_ITERATIONS):
@@ -57,7 +57,7 @@ def iterate_policies(model: Model) -> Optimum:
             return Optimum(settings, values, w, bellman.lower_bound(values, w, gain))
 
         ahead = w
-        for _ in range(_SWEEPS):
+        for _ in range(sweeps):
             ahead, best = bellman.sweep(best, base)
         if len(later := bellman.improvable(settings, ahead, best, gain)):
             w, improvable = ahead, later

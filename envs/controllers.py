@@ -116,10 +116,8 @@ def _random_decider(policy: Any, engine: Engine, system: System) -> Callable[[St
 
     @lru_cache(maxsize=2**18)
     def row(state: State) -> tuple[np.ndarray, np.ndarray]:
-        counts = np.array(state)
-        if not model.space.contains(counts):
-            return np.ones(1), np.array([beyond(counts)])
-        index = model.space.index(counts)
+        if (index := model.space.find(list(state))) is None:
+            return np.ones(1), np.array([beyond(state)])
         return weights[index] / weights[index, -1], taken[index]
 
     def decide(state: State) -> int:

@@ -26,15 +26,12 @@ class StateIndex(gym.ObservationWrapper, RecordConstructorArgs):
         self._space = model_of(as_system(env)).space
         self.states = self._space.states
         self.observation_space = gym.spaces.Discrete(self._space.n_states)
-        self._known: dict[bytes, int] = {}
 
     def observation(self, observation: np.ndarray) -> int:
-        key = observation.tobytes()
-        if key not in self._known:
-            if not self._space.contains(observation):
-                raise ValueError(f"the state {observation.tolist()} lies beyond {self._space.caps}")
-            self._known[key] = int(self._space.index(observation))
-        return self._known[key]
+        index = self._space.find(observation.tolist())
+        if index is None:
+            raise ValueError(f"the state {observation.tolist()} lies beyond {self._space.caps}")
+        return index
 
 
 def _feature_tables() -> list[np.ndarray]:

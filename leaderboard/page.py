@@ -16,7 +16,7 @@ __all__ = ["to_html"]
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f7f7f")
 # The plot area of a learning-curve chart, and the powers of ten on its axis of gaps.
-_LEFT, _RIGHT, _TOP, _BOTTOM = 58, 408, 10, 210
+_LEFT, _RIGHT, _TOP, _BOTTOM = 66, 416, 10, 210
 _LOWEST, _HIGHEST = -5, 1
 
 

@@ -95,6 +95,17 @@ class StateSpace:
         n, m, a = (np.asarray(states, dtype=np.int64)[..., part::3] for part in range(3))
         return self.fleet_index(m, a) * self.shape[1] + self.queue_index(n)
 
+    def find(self, state: list[int]) -> int | None:
+        """The index of one state, or None beyond the caps. For one, dicts beat array arithmetic."""
+        fleets, queues = self._by_counts
+        fleet, queue = fleets.get((*state[1::3], *state[2::3])), queues.get(tuple(state[0::3]))
+        return None if fleet is None or queue is None else fleet * self.shape[1] + queue
+
+    @cached_property
+    def _by_counts(self) -> list[dict[tuple[int, ...], int]]:
+        tables = np.hstack([self.ready, self.setups]), self.queues
+        return [{tuple(row): i for i, row in enumerate(table.tolist())} for table in tables]
+
     def contains(self, states: np.ndarray) -> np.ndarray:
         """Which of some states, with no negative counts, lie within the caps."""
         n, m, a = (states[..., part::3] for part in range(3))

@@ -59,7 +59,9 @@ class PolicyTable:
         return self._space.states
 
     def __call__(self, observation: Any) -> int:
-        return int(self._look_up(as_state(observation, self._space.sites)[None])[0])
+        state = as_state(observation, self._space.sites)
+        index = self._space.find(state.tolist())
+        return int(self._beyond_caps(state[None])[0] if index is None else self.actions[index])
 
     def actions_in(self, observations: Any) -> np.ndarray:
         """The action for each row of a batch of raw observations."""
@@ -67,9 +69,7 @@ class PolicyTable:
         is_batch = rows.shape[1:] == (width,) and rows.dtype.kind in "iuf"
         if not (is_batch and ((rows >= 0) & (rows < 2**53) & (rows == np.floor(rows))).all()):
             raise ValueError(f"expected rows of {width} counts, [n, m, a] for each site")
-        return self._look_up(rows.astype(np.int64))
-
-    def _look_up(self, states: np.ndarray) -> np.ndarray:
+        states = rows.astype(np.int64)
         inside = self._space.contains(states)
         if inside.all():
             return self.actions[self._space.index(states)]

@@ -8,13 +8,14 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import reference, system_of
+from helpers import ROOT, reference, system_of
 from markdown_it import MarkdownIt
 
 import serveralloc as sa
 from serveralloc import baselines as b
 from serveralloc.agents import AGENTS
 from serveralloc.leaderboard import SCENARIOS, build, submit, to_html
+from serveralloc.leaderboard.numbers import percent
 
 NASTY = '=1+1 <img src=x onerror="window.hit=1"> | [red]*b* [x](y) `c` &amp; $x$ {{7*7}} ../up'
 
@@ -60,6 +61,13 @@ def test_the_published_scores_are_recomputed_from_the_package_without_torch(full
         assert agents["ppo"]["gap"] <= 0.005
         assert agents["ppo"]["steps"] <= 10_000_000
         assert [name for name, row in agents.items() if row["uses_model"]] == ["planner"]
+
+
+def test_the_readme_shows_the_boards_figures(full_board):
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    for row in full_board:
+        if row["name"] == "ppo":
+            assert f"| `{row['scenario']}` | {percent(row['gap'])} |" in readme
 
 
 def test_the_official_entries_are_those_that_a_sweep_would_make():

@@ -122,7 +122,8 @@ class VecFeatures(VecEnvWrapper):
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = self.venv.step_wait()
         ended = np.flatnonzero(dones)
-        rows = self.observations(np.vstack([observations, *(infos[i][_FINAL] for i in ended)]))
+        finals = [infos[i][_FINAL] for i in ended]
+        rows = self.observations(np.vstack([np.asarray(observations), *finals]))
         for i, final in zip(ended, rows[self.num_envs :], strict=True):
             infos[i][_FINAL] = final
         return rows[: self.num_envs], rewards, dones, infos

@@ -33,7 +33,7 @@ def learn_tuned_ppo(task: Task) -> PolicyTable:
     """MaskablePPO on features and centred rewards, deciding once for each real event."""
     settings = task.settings
     # A small budget gets fewer copies and more epochs, so that it still makes enough updates.
-    n_epochs = settings["n_epochs"] * max(1, min(8, 2_000_000 // task.steps))
+    n_epochs = settings["n_epochs"] * max(1, min(8, 6_000_000 // task.steps))
     num_envs = max(2, min(settings["num_envs"], task.steps // (100 * settings["n_steps"])))
     # Short episodes keep data coming from near the start. Without it, a policy that has drifted to
     # the cap, where dropping work looks cheap, never sees a reason to leave.

@@ -24,7 +24,7 @@ _AGENT = click.Choice(list(AGENTS))
 _steps_option = click.option("--steps", type=int, help="Environment steps.  [default: the agent's]")
 
 
-@click.command(cls=SystemCommand)
+@click.command(cls=SystemCommand, short_help="Train an agent and store it as an entry.")
 @click.option("--agent", type=_AGENT, default="ppo", show_default=True)
 @_steps_option
 @click.option("--seed", type=int, default=0, show_default=True)
@@ -82,7 +82,7 @@ def sweep(form: str, **options: Any) -> None:
         raise click.ClickException("some runs failed; the same command tries just those again")
 
 
-@click.command(cls=SystemCommand)
+@click.command(cls=SystemCommand, short_help="Rank policies and agents by exact gap.")
 @partial(system_options, many=True)
 @entries_option
 @click.option("--official/--no-official", default=True, help="Include the shipped entries.")

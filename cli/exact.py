@@ -26,7 +26,7 @@ __all__ = ["compare", "evaluate", "figures", "solve"]
 _FILE = click.Path(dir_okay=False)
 
 
-@click.command(cls=SystemCommand)
+@click.command(cls=SystemCommand, short_help="Find a system's optimum.")
 @system_options
 @click.option("--save", type=_FILE, help="Write the optimal policy table to this file.")
 @format_option()
@@ -45,7 +45,7 @@ def solve(save: str | None, form: str, **flags: Any) -> None:
         note(f"Wrote {save}")
 
 
-@click.command(cls=SystemCommand)
+@click.command(cls=SystemCommand, short_help="Tabulate the simple policies beside the optimum.")
 @system_options
 @format_option()
 def compare(form: str, **flags: Any) -> None:
@@ -110,7 +110,7 @@ def evaluate(
         emit(states, form, "Where the gap comes from")
 
 
-@click.command()
+@click.command(short_help="Redraw the paper's figures.")
 @click.argument("names", nargs=-1)
 @click.option(
     "--output",

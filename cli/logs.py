@@ -19,7 +19,7 @@ __all__ = ["replay"]
 _SHAPES = click.Choice(["exponential", "deterministic"])
 
 
-@click.command()
+@click.command(short_help="Run every policy on a request log.")
 @click.argument("log", type=click.Path(exists=True, dir_okay=False))
 @click.option("--service-time", type=float, required=True, help="Mean seconds to serve a request.")
 @click.option("--setup-time", type=float, required=True, help="Mean seconds to start a server.")

@@ -83,7 +83,9 @@ def replay(
             )
             next_mark += spacing if len(marks) <= _POINTS else next_mark / _POINTS * 8
         events += 1
-        if caps and (pool.n > caps.requests or pool.m + pool.a > caps.servers[0]):
+        if caps and (
+            pool.n > caps.requests or pool.m + pool.a > caps.servers[0] or pool.a > caps.setups[0]
+        ):
             beyond_caps += 1
         control(event, site)
 

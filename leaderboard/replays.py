@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..baselines import FixedPool, that_fit
 from ..baselines.base import minimise
 from ..baselines.catalogue import AUTOSCALERS
 from ..envs import Replay, Trace, replay
+from ..mdp.caps import first_caps
 from ..mdp.evaluation import evaluate
 from ..mdp.optimum import solve
 from ..mdp.performance import Performance
@@ -20,6 +22,7 @@ __all__ = ["FITTED", "LineUp", "Replayed", "replay_all"]
 FITTED = "fitted optimum"
 # Sizing a pool on the log takes some twenty replays, which is too slow for a longer one.
 _MOST_TO_TUNE = 100_000
+_MOST_STATES = 600_000
 
 
 class Replayed(NamedTuple):
@@ -57,17 +60,22 @@ def replay_all(
     policies |= {kind.__name__: kind() for kind in AUTOSCALERS}
     on_progress(0, len(policies) + 1 + len(extra))
 
-    notes = []
+    notes, fitted = [], _quick_to_solve(system)
     try:
-        predicted[FITTED] = best = solve(system)
-        policies[FITTED] = best.policy
+        predicted[FITTED] = best = solve(fitted)
+        if fitted != system:
+            notes.append(
+                f"To be solved quickly, the {FITTED} assumes max_setups={fitted.max_setups}."
+            )
+        # Beyond its table the policy may use all the setups that the real system allows.
+        policies[FITTED] = PolicyTable(system, best.caps, best.policy.actions)
     except (ValueError, ArithmeticError) as error:
         notes.append(f"There is no {FITTED}: {error}.")
     for name, policy in extra.items():
         policies[name] = policy
         if isinstance(policy, PolicyTable) and policy.system != system:
             notes.append(f"{name} was made for another system ({describe(policy.system)}).")
-        if FITTED in policies:
+        if FITTED in policies and fitted == system:
             # Not every policy that can be played has an exact score.
             with suppress(ValueError):
                 if not (score := evaluate(policy, system)).saturated:
@@ -85,6 +93,13 @@ def replay_all(
             notes.append(f"{name} is left out: {error}.")
         on_progress(done, len(policies))
     return LineUp(sorted(runs, key=lambda run: run.result.objective), notes)
+
+
+def _quick_to_solve(system: SingleSite) -> SingleSite:
+    """The system or, if its model is large, one with fewer setups at once."""
+    while (caps := first_caps(system)).n_states > _MOST_STATES and caps.setups[0] > 1:
+        system = replace(system, max_setups=caps.setups[0] // 2)
+    return system
 
 
 def _best_pool(trace: Trace, system: SingleSite, options: Mapping[str, Any]) -> FixedPool:

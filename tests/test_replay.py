@@ -206,6 +206,13 @@ def test_the_command_replays_every_policy_and_plots(cli, log):
     assert not Path("serveralloc-entries").exists()
 
 
+def test_a_large_model_is_fitted_with_fewer_setups_at_once(cli, log, monkeypatch):
+    monkeypatch.setattr("serveralloc.leaderboard.replays._MOST_STATES", 2000)
+    result = cli("replay", log, "--service-time", 4, "--setup-time", 3, "--no-plot")
+    assert "fitted optimum" in result.stdout
+    assert "the fitted optimum assumes max_setups=" in result.stderr
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [

@@ -53,7 +53,9 @@ def as_text(key: str, value: Any) -> str:
     if isinstance(value, float):
         if "gap" in key:
             return percent(value)
-        return f"{value:.10g}" if key == "lower_bound" else f"{value:,.6g}"
+        if key == "lower_bound":
+            return f"{value:.10g}"
+        return f"{value:,.0f}" if 1e5 < value < 1e15 else f"{value:,.6g}"
     return _printable(str(value))
 
 

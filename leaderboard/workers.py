@@ -5,9 +5,10 @@ import os
 import signal
 import threading
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 
 from ..agents.extras import import_extra
 from .entries import Entry
@@ -29,7 +30,8 @@ def run_locally(jobs: list[Job], processes: int) -> Outcomes:
         context = multiprocessing.get_context("spawn")
         worker = worker or ProcessPoolExecutor(1, context, initializer=_serve_parent)
         try:
-            running[worker.submit(waiting[0].run)] = waiting[0], worker
+            with _ctrl_c_held():
+                running[worker.submit(waiting[0].run)] = waiting[0], worker
             waiting.popleft()
         except BrokenProcessPool:
             start(None)
@@ -61,6 +63,19 @@ def run_on_cluster(jobs: list[Job], scheduler: str) -> Outcomes:
             except Exception as error:  # Whatever the run raised; it must not end the sweep.
                 outcome = error
             yield futures[future], outcome
+
+
+@contextmanager
+def _ctrl_c_held() -> Iterator[None]:
+    """A process started here inherits the block, so Ctrl-C cannot break into its imports."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _serve_parent() -> None:

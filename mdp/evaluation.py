@@ -83,7 +83,9 @@ def evaluate(policy: Any, system: Any) -> Score:
     if isinstance(policy, Timed):
         exact = policy.performance(model.system)
         gap = exact.objective / optimum - 1
-        return Score(exact.objective, exact.response_time, exact.cost, gap, optimum, False, 0, None)
+        return Score(
+            exact.objective, exact.response_time, exact.cost, gap, optimum, False, 0.0, None
+        )
 
     if isinstance(policy, Rule):
         model, choices, share = _play_rule(policy, model)

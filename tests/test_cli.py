@@ -109,7 +109,7 @@ def test_bad_input_gets_a_message_and_no_traceback(cli, words, message):
 
 @pytest.mark.parametrize(
     ("missing", "words", "extra"),
-    [("torch", "train", "agents"), ("distributed", "sweep --scheduler unused", "dask")],
+    [("torch", "train", "agents"), ("distributed", "sweep --scheduler 127.0.0.1:9", "dask")],
 )
 def test_a_missing_extra_gives_the_install_command(missing, words, extra):
     code = f"import sys; sys.modules[{missing!r}] = None; from serveralloc.cli import main; main()"

@@ -1,6 +1,7 @@
 import csv
 import gzip
 import io
+import itertools
 import json
 import shutil
 import subprocess
@@ -15,7 +16,9 @@ import serveralloc as sa
 from serveralloc import baselines as b
 from serveralloc.agents import AGENTS
 from serveralloc.leaderboard import SCENARIOS, build, submit, to_html
+from serveralloc.leaderboard.jobs import make_job
 from serveralloc.leaderboard.numbers import percent
+from serveralloc.leaderboard.store import OFFICIAL
 
 NASTY = '=1+1 <img src=x onerror="window.hit=1"> | [red]*b* [x](y) `c` &amp; $x$ {{7*7}} ../up'
 
@@ -71,8 +74,8 @@ def test_the_readme_shows_the_boards_figures(full_board):
 
 
 def test_the_official_entries_are_those_that_a_sweep_would_make():
-    result = sa.leaderboard.sweep(folder=sa.leaderboard.store.OFFICIAL, scheduler="unused")
-    assert sorted(result.found) == sorted(sa.leaderboard.store.OFFICIAL.iterdir())
+    grid = itertools.product(AGENTS, SCENARIOS.values(), range(5))
+    assert {make_job(*run).path(OFFICIAL) for run in grid} == set(OFFICIAL.iterdir())
 
 
 def test_seeds_share_a_row_with_their_median_spread_and_saturation():

@@ -43,7 +43,15 @@ class Agent:
         module, function = self.learner.split(":")
         return getattr(import_extra(f".{module}", "agents", __package__), function)
 
-    def settings_for(self, system: System, changes: Mapping[str, Any] | None) -> dict[str, Any]:
+    def checked_run(
+        self, system: System, seed: int, steps: int | None, changes: Mapping[str, Any] | None
+    ) -> tuple[int, int, dict[str, Any]]:
+        """A run's seed, steps and settings, checked, with the defaults filled in."""
+        budget = count("steps", self.steps if steps is None else steps)
+        seed = count("seed", seed, least=0, most=2**32 - 1)
+        return seed, budget, self._settings_for(system, changes)
+
+    def _settings_for(self, system: System, changes: Mapping[str, Any] | None) -> dict[str, Any]:
         """The settings for a system, with some of them changed and checked."""
         settings = {
             **self.settings,

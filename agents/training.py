@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..mdp.checks import count
 from ..mdp.evaluation import evaluate
 from ..mdp.policies import tabulate
 from ..mdp.systems import as_system
@@ -49,9 +48,8 @@ def train(
         on_progress: Called often, with the steps so far and the latest exact gap.
     """
     chosen, base = agent_named(agent), as_system(system)
-    budget = count("steps", chosen.steps if steps is None else steps)
-    count("seed", seed, least=0, most=2**32 - 1)
-    full, learn = chosen.settings_for(base, settings), chosen.load()
+    seed, budget, full = chosen.checked_run(base, seed, steps, settings)
+    learn = chosen.load()
     curve: list[tuple[int, float]] = []
     scoring = 0.0
 

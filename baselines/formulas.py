@@ -70,8 +70,8 @@ def state_dependent(
 ) -> tuple[float, float]:
     """One server with rate μ_i at i requests, and μ_c beyond; paid for at μ_c (appendix B)."""
     c, top = len(rates), rates[-1]
-    # Weights relative to the empty states together. Of those, `expires` is the server being off.
-    expires, log_wait = math.exp(-log_hold), -math.log1p(1 / (lam * delta))
+    # Weights relative to the empty states together. Of those, exp(−log_hold) has the server off.
+    log_wait = -math.log1p(1 / (lam * delta))
     levels = np.arange(1, c + 1)
     # p_i = (λ/μ_i) p_(i−1) + p_iD, solved by a running product and a running sum.
     growth = np.cumsum(np.log(lam / np.asarray(rates)))
@@ -86,7 +86,7 @@ def state_dependent(
     excess = (lam * (tail + p[-1]) + top * in_setup * (1 + lam * delta)) / (top - lam)
     occupied = p.sum() + tail
     requests = (levels @ p + c * tail + excess) / (empty + occupied)
-    allocated = occupied - empty * math.expm1(-log_hold) if expires < 1 else occupied
+    allocated = occupied - empty * math.expm1(-log_hold)
     return requests, top * allocated / (empty + occupied)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from ..baselines.catalogue import AUTOSCALERS
 from ..envs import read_trace
 from ..leaderboard.replays import Replayed, replay_all
 from ..mdp.checks import positive
@@ -17,6 +18,10 @@ from .output import Record, emit, note, progress
 __all__ = ["replay"]
 
 _SHAPES = click.Choice(["exponential", "deterministic"])
+_PREDICTED = ("objective", "response_time")
+_MEASURED = ("p95", "p99", "server_time", "setups")
+# People get these as remarks under the table, and programs as columns.
+_REMARKED = ("stranded", "beyond_caps")
 
 
 @click.command(short_help="Run every policy on a request log.")
@@ -129,19 +134,10 @@ def replay(
 
 def _record(run: Replayed) -> Record:
     result, predicted = run.result, run.predicted
-    measured: tuple[str, ...] = (
-        "objective",
-        "response_time",
-        "p95",
-        "p99",
-        "server_time",
-        "setups",
-    )
-    measured += ("stranded", "beyond_caps")
     return {
         "name": run.name,
-        **{key: getattr(result, key) for key in measured},
-        **{f"predicted_{key}": predicted and getattr(predicted, key) for key in measured[:2]},
+        **{key: getattr(result, key) for key in (*_PREDICTED, *_MEASURED, *_REMARKED)},
+        **{f"predicted_{key}": predicted and getattr(predicted, key) for key in _PREDICTED},
     }
 
 
@@ -152,7 +148,7 @@ def _rounded(record: Record) -> Record:
             float(f"{value:.4g}") if isinstance(value, float) else value
         )
         for key, value in record.items()
-        if key not in ("stranded", "beyond_caps")
+        if key not in _REMARKED
     }
 
 
@@ -160,7 +156,7 @@ def _verdict(runs: list[Replayed]) -> list[str]:
     best = runs[0].result
     lines = [f"The lowest objective on this log: {runs[0].name}."]
     for name, other, _ in runs[1:]:
-        if name in ("KubernetesHPA", "Knative"):
+        if name in [kind.__name__ for kind in AUTOSCALERS]:
             lines.append(
                 f"  Against {name}: server time {best.server_time / other.server_time - 1:+.0%}, "
                 f"mean response time {best.response_time / other.response_time - 1:+.0%}."

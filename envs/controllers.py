@@ -90,14 +90,15 @@ def _decider(policy: Any, engine: Engine, system: System, source: Any) -> Callab
 
 def _trained_decider(policy: Any, engine: Engine, source: Any) -> Callable[[State], int]:
     """A network is asked beyond the caps too, since how it meets a burst is the question."""
-    table, predictor = tabulate(policy, source), Predictor(policy, source)
-    # A state's index exists only within the caps.
-    has_states_only = policy.observation_space.shape == ()
+    # Tabulating also checks that the model was trained on these observations.
+    table = tabulate(policy, source)
+    if policy.observation_space.shape == ():
+        # It observes a state's index, which exists only within the caps.
+        return lru_cache(maxsize=2**18)(table.__call__)
+    predictor = Predictor(policy, source)
 
     @lru_cache(maxsize=2**18)
     def decide(state: State) -> int:
-        if has_states_only:
-            return table(state)
         masks = np.tile(allowed_actions(engine), (1, len(engine.pools)))
         return int(predictor.in_states(np.array([state]), masks)[0])
 

@@ -8,7 +8,6 @@ from typing import Any
 
 from ..agents import train
 from ..agents.catalogue import agent_named
-from ..mdp.checks import count
 from ..mdp.systems import System
 from .entries import Entry, check_name, library_versions
 from .store import entry_path
@@ -71,6 +70,4 @@ def make_job(
     """A job with the agent's defaults filled in, checked before any time is spent on it."""
     chosen, name = agent_named(agent), agent if name is None else name
     check_name(name)
-    budget = count("steps", chosen.steps if steps is None else steps)
-    seed = count("seed", seed, least=0, most=2**32 - 1)
-    return Job(agent, name, system, seed, budget, chosen.settings_for(system, settings))
+    return Job(agent, name, system, *chosen.checked_run(system, seed, steps, settings))

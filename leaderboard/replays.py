@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 from ..baselines import FixedPool, that_fit
@@ -106,6 +107,7 @@ def _best_pool(trace: Trace, system: SingleSite, options: Mapping[str, Any]) -> 
     """The best fixed pool with hindsight. Bursts make it far larger than the model's."""
     least = math.floor(system.arrival_rate / system.service_rate) + 1
 
+    @cache
     def objective(extra: int) -> float:
         return replay(FixedPool(least + extra), trace, system, **options).objective
 

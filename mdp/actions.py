@@ -13,6 +13,7 @@ __all__ = [
     "TwoSiteAction",
     "action_index",
     "action_names",
+    "check_actions",
     "is_allowed",
     "toward",
 ]
@@ -109,3 +110,9 @@ def action_index(action: Any, n_actions: int) -> int:
     if not 0 <= index < n_actions:
         raise ValueError(f"an action is a whole number from 0 to {n_actions - 1}, not {action!r}")
     return index
+
+
+def check_actions(actions: np.ndarray, n_actions: int) -> None:
+    """Raise a ValueError unless every entry is one of the `n_actions` actions."""
+    if actions.dtype.kind not in "iu" or actions.min() < 0 or actions.max() >= n_actions:
+        raise ValueError(f"every action must be a whole number from 0 to {n_actions - 1}")

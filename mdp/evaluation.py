@@ -15,7 +15,7 @@ from .chains import Choices, occupancy
 from .control import Rule, Timed
 from .model import Model
 from .optimum import NEGLIGIBLE, Solved, solve_model, solved, warn_if_cap_matters
-from .performance import Performance, measures
+from .performance import Performance, measures_in
 from .policies import choices_of, likeliest_actions, read_policy
 from .systems import System, as_system
 
@@ -69,8 +69,7 @@ def evaluate(policy: Any, system: Any) -> Score:
     Args:
         policy: A `PolicyTable`; an array of actions, or of action probabilities, by state; a
             baseline; a Stable-Baselines3 model, played deterministically, with masks if it takes
-            them; or a callable from one observation to an action, which is asked once in each
-            state.
+            them; or a deterministic callable from one observation to an action.
         system: A system or an environment. A callable sees that environment's observation
             wrappers. A model sees those that it was trained behind, or these if it was loaded.
 
@@ -98,7 +97,7 @@ def evaluate(policy: Any, system: Any) -> Score:
 
     states, settings, weights = choices
     time = share[states] * weights
-    objective, response_time, cost = _measures(model, settings, time)
+    objective, response_time, cost = measures_in(model, settings, time)
     cap_probability = float(share[model.at_request_cap].sum())
     at_server_cap = time[at_chosen_server_cap(model, settings).any(axis=1)].sum()
     return Score(
@@ -116,7 +115,7 @@ def evaluate(policy: Any, system: Any) -> Score:
 def rule_performance(rule: Rule, system: System) -> Performance:
     """A rule's measures from its Markov chain, for where no closed form is known."""
     model, (_, settings, _), share = _play_rule(rule, Model(system, first_caps(system)))
-    return Performance(*_measures(model, settings, share))
+    return Performance(*measures_in(model, settings, share))
 
 
 def _play_rule(rule: Rule, model: Model) -> tuple[Model, Choices, np.ndarray]:
@@ -127,11 +126,6 @@ def _play_rule(rule: Rule, model: Model) -> tuple[Model, Choices, np.ndarray]:
         if caps == model.caps:
             return model, choices, share
         model = Model(model.system, caps)
-
-
-def _measures(model: Model, settings: np.ndarray, time: np.ndarray) -> tuple[float, float, float]:
-    requests, cost = time @ model.requests[settings], time @ model.server_cost[settings]
-    return measures(model.system, requests, cost)
 
 
 def _regret(best: Solved, choices: Choices, share: np.ndarray) -> Regret:

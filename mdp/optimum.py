@@ -10,7 +10,7 @@ import numpy as np
 from .caps import caps_for_optimum, first_caps, has_unset_caps
 from .chains import occupancy
 from .model import Model
-from .performance import Performance, measures
+from .performance import Performance, measures_in
 from .policy_iteration import Optimum, iterate_policies
 from .states import Caps
 from .systems import System, as_system
@@ -107,9 +107,7 @@ def solve_model(model: Model) -> Solved:
     optimum = iterate_policies(model)
     settings = optimum.settings
     share = occupancy(model, (np.arange(model.n_states), settings, np.ones(model.n_states)))
-    objective, response_time, cost = measures(
-        model.system, share @ model.requests[settings], share @ model.server_cost[settings]
-    )
+    objective, response_time, cost = measures_in(model, settings, share)
     solution = Solution(
         objective,
         response_time,

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from .model import Model
 from .systems import System, sites_of
 
-__all__ = ["Performance", "measures"]
+__all__ = ["Performance", "measures", "measures_in"]
 
 
 @dataclass(frozen=True)
@@ -27,3 +30,9 @@ def measures(system: System, requests: float, cost: float) -> tuple[float, float
     arrival_rate = sum(site.arrival_rate for site in sites_of(system))
     objective = system.delay_weight * requests + cost
     return float(objective), float(requests / arrival_rate), float(cost)
+
+
+def measures_in(model: Model, settings: np.ndarray, time: np.ndarray) -> tuple[float, float, float]:
+    """The fields of a `Performance`, from the share of time in each of some settings."""
+    requests, cost = time @ model.requests[settings], time @ model.server_cost[settings]
+    return measures(model.system, requests, cost)

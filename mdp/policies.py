@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .actions import action_index
+from .actions import action_index, check_actions
 from .chains import Choices
 from .control import Rule, Timed
 from .model import Model
@@ -102,8 +102,7 @@ def _ask_in_each_state(policy: Any, model: Model, env: Any) -> np.ndarray:
 def _checked(table: np.ndarray, model: Model) -> np.ndarray:
     n_states, n_actions = model.n_states, model.n_actions
     if table.shape == (n_states,):
-        if table.dtype.kind not in "iu" or table.min() < 0 or table.max() >= n_actions:
-            raise ValueError(f"every action must be a whole number from 0 to {n_actions - 1}")
+        check_actions(table, n_actions)
         return table
     if table.shape != (n_states, n_actions) or table.dtype.kind not in "iufb":
         raise ValueError(

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
-from .checks import count, optional_count, positive
+from .checks import optional_count, positive
 
 __all__ = [
     "SingleSite",
@@ -188,8 +188,7 @@ def _pair(system: TwoSite, name: str) -> tuple[Any, Any]:
 def _check_shared(system: System) -> None:
     for name in ("service_rate", "setup_time", "delay_weight"):
         _store(system, name, _parameter(name, getattr(system, name)))
-    if system.max_requests is not None:
-        _store(system, "max_requests", count("max_requests", system.max_requests))
+    _store(system, "max_requests", optional_count("max_requests", system.max_requests))
 
 
 def _check_load(name: str, rate: float, service_rate: float, servers: int | None) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .actions import PROVISIONING, Action, TwoSiteAction, action_names, toward
+from .actions import PROVISIONING, Action, TwoSiteAction, action_names, check_actions, toward
 from .checks import count
 from .files import PathLike, check_format, read_json, write_json
 from .states import Caps, StateSpace
@@ -42,9 +42,7 @@ class PolicyTable:
                 f"the caps give {caps.n_states:,} states at {len(caps.servers)} site(s), but "
                 f"there are {actions.size:,} actions for {sites} site(s)"
             )
-        n_actions = len(action_names(sites))
-        if actions.dtype.kind not in "iu" or actions.min() < 0 or actions.max() >= n_actions:
-            raise ValueError(f"every action must be a whole number from 0 to {n_actions - 1}")
+        check_actions(actions, len(action_names(sites)))
         self.system, self.caps = system, caps
         self.actions = actions.astype(np.int8)
         self.actions.flags.writeable = False

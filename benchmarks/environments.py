@@ -56,7 +56,8 @@ def share_of(kind: type, method: str, system: sa.SingleSite | sa.TwoSite) -> flo
         return result
 
     with mock.patch.object(kind, method, timed):
-        seconds = sa.agents.train("ppo", system, steps=2_000_000).seconds
+        # A smaller budget gets more epochs than the default does, which would flatter the share.
+        seconds = sa.agents.train("ppo", system, steps=4_000_000).seconds
     return spent[0] / seconds
 
 

@@ -1,0 +1,73 @@
+"""released.json holds the interface of the release d76c0ff. Later ones may only add to it."""
+
+import json
+from pathlib import Path
+
+import interface
+import pytest
+
+RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
+
+
+def test_every_released_name_keeps_its_parameters_and_defaults():
+    assert interface.broken_names(RELEASED["names"], interface.public_names()) == []
+
+
+def test_every_released_flag_stays():
+    assert interface.broken_flags(RELEASED["commands"], interface.commands()) == []
+
+
+@pytest.mark.parametrize("words", RELEASED["json_keys"])
+def test_every_released_json_key_stays(words):
+    assert set(RELEASED["json_keys"][words]) <= set(interface.json_keys(words))
+
+
+def test_every_released_command_has_its_keys_pinned():
+    assert {x.split()[0] for x in RELEASED["json_keys"]} == {
+        x.split()[0] for x in RELEASED["commands"]
+    }
+
+
+@pytest.mark.parametrize(
+    ("later", "is_break"),
+    [
+        (lambda a, b=1, *, c=2: 0, False),
+        (lambda a=0, b=1, d=3, *, c=2, e=4, **more: 0, False),
+        (lambda a, b=1, c=2: 0, False),
+        (lambda a, d=3, b=1, *, c=2: 0, True),
+        (lambda a, b=2, *, c=2: 0, True),
+        (lambda a, b, *, c=2: 0, True),
+        (lambda z, b=1, *, c=2: 0, True),
+        (lambda a, /, b=1, *, c=2: 0, True),
+        (lambda a, *, b=1, c=2: 0, True),
+        (lambda a, b=1: 0, True),
+        (lambda a, b=1, *, c=2, d: 0, True),
+    ],
+)
+def test_the_check_tells_a_changed_signature_from_an_addition(later, is_break):
+    old, new = (
+        {"f": {"parameters": interface.parameters_of(x)}} for x in (lambda a, b=1, *, c=2: 0, later)
+    )
+    assert bool(interface.broken_names(old, new)) == is_break
+
+
+@pytest.mark.parametrize(
+    ("flag", "changes", "is_break"),
+    [
+        ("solve --format", {"choices": ["table", "json", "csv", "markdown", "yaml"]}, False),
+        ("solve --new", {}, False),
+        ("solve --format", {"choices": ["table"]}, True),
+        ("solve --format", {"default": "'json'"}, True),
+        ("solve --format", {"required": True}, True),
+        ("solve --new", {"required": True}, True),
+    ],
+)
+def test_the_check_tells_a_changed_flag_from_an_addition(flag, changes, is_break):
+    old = RELEASED["commands"]
+    new = old | {flag: old["solve --format"] | changes}
+    assert bool(interface.broken_flags(old, new)) == is_break
+
+
+def test_the_check_sees_what_is_gone():
+    assert len(interface.broken_names(RELEASED["names"], {})) == len(RELEASED["names"]) > 200
+    assert len(interface.broken_flags(RELEASED["commands"], {})) == len(RELEASED["commands"]) > 80

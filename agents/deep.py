@@ -17,7 +17,7 @@ from stable_baselines3.common.logger import Logger
 
 from ..envs import ServerAllocEnv, ServerAllocTwoSiteEnv
 from ..envs.vector import TIME_LIMIT
-from ..mdp.policies import tabulate
+from ..mdp.scoring.policies import tabulate
 from ..mdp.systems import SingleSite
 from ..mdp.tables import PolicyTable
 from .learning import Task

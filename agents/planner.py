@@ -8,7 +8,7 @@ import numpy as np
 from ..envs.held import HeldActions
 from ..mdp.actions import EFFECTS, PROVISIONING
 from ..mdp.model import Model
-from ..mdp.optimum import solve_model
+from ..mdp.solver.optimum import solve_model
 from ..mdp.states import Caps
 from ..mdp.systems import SingleSite, System, TwoSite
 from .learning import Task, pick_allowed

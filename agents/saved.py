@@ -9,7 +9,7 @@ from stable_baselines3 import DQN, PPO
 
 from ..envs.wrappers import feature_space
 from ..mdp.files import PathLike
-from ..mdp.policies import tabulate
+from ..mdp.scoring.policies import tabulate
 from ..mdp.systems import System
 from ..mdp.tables import PolicyTable
 from .vec_env import ServerAllocVecEnv, VecFeatures

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..mdp.evaluation import evaluate
-from ..mdp.policies import tabulate
+from ..mdp.scoring.evaluation import evaluate
+from ..mdp.scoring.policies import tabulate
 from ..mdp.systems import as_system
 from ..mdp.tables import PolicyTable
 from .catalogue import agent_named

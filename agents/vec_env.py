@@ -10,8 +10,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from ..envs.held import HeldActions
 from ..envs.vector import TIME_LIMIT, ServerAllocTwoSiteVectorEnv, ServerAllocVectorEnv
 from ..envs.wrappers import RewardCentring, feature_space, features
+from ..mdp.scoring.views import view_through
 from ..mdp.systems import SingleSite, as_system
-from ..mdp.views import view_through
 
 __all__ = ["ServerAllocVecEnv", "VecCentredReward", "VecFeatures"]
 

@@ -13,7 +13,7 @@ if _TYPE_CHECKING:
     from . import agents as agents
     from . import baselines, envs, leaderboard, mdp
     from . import figures as figures
-    from .envs import Trace, read_trace, replay, simulate
+    from .logs import Trace, read_trace
     from .mdp import (
         Action,
         CapWarning,
@@ -26,6 +26,7 @@ if _TYPE_CHECKING:
         solve_oblivious,
         tabulate,
     )
+    from .simulator import replay, simulate
 
 # `agents` and `figures` are public too, but a star import should not load torch or matplotlib.
 __all__ = [
@@ -50,7 +51,12 @@ __all__ = [
 ]
 
 _FOLDERS = ("agents", "baselines", "envs", "figures", "leaderboard", "mdp")
-_FROM_ENVS = ("Trace", "read_trace", "replay", "simulate")
+_OUTSIDE_MDP = {
+    "Trace": ".logs",
+    "read_trace": ".logs",
+    "replay": ".simulator",
+    "simulate": ".simulator",
+}
 
 if not _TYPE_CHECKING:
 
@@ -61,7 +67,7 @@ if not _TYPE_CHECKING:
             return _import_module("importlib.metadata").version(__name__)
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        folder = ".envs" if name in _FROM_ENVS else ".mdp"
+        folder = _OUTSIDE_MDP.get(name, ".mdp")
         globals()[name] = value = getattr(_import_module(folder, __name__), name)
         return value
 

@@ -9,8 +9,8 @@ import numpy as np
 from ..mdp.actions import toward
 from ..mdp.checks import count, positive
 from ..mdp.control import Rule
-from ..mdp.evaluation import rule_performance
 from ..mdp.performance import Performance, measures
+from ..mdp.scoring.evaluation import rule_performance
 from ..mdp.systems import SingleSite, sites_of
 from . import formulas
 from .base import MOST_TERMS, SingleSiteBaseline, minimise

@@ -21,7 +21,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.json
 
-from serveralloc.envs.traces import read_trace
+from serveralloc.logs import read_trace
 
 __all__ = ["main"]
 

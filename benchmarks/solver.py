@@ -14,7 +14,7 @@ import stormpy
 from timing import fastest
 
 import serveralloc as sa
-from serveralloc.mdp.optimum import solved
+from serveralloc.mdp.solver.optimum import solved
 
 CASES = {
     "λ=1.7, 2 servers, cap 200": sa.SingleSite(1.7, max_requests=200),

@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
+from ..advice.lineup import Replayed, replay_all
 from ..baselines.catalogue import AUTOSCALERS
-from ..envs import read_trace
-from ..leaderboard.replays import Replayed, replay_all
+from ..logs import read_trace
 from ..mdp.checks import positive
 from ..mdp.files import check_writable
 from ..mdp.systems import SingleSite

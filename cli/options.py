@@ -12,7 +12,7 @@ import click
 from ..agents.extras import import_extra
 from ..baselines.catalogue import is_baseline_name, parse_baseline
 from ..leaderboard.entries import Entry, load_table_or_entry
-from ..leaderboard.suite import SCENARIOS
+from ..mdp.scenarios import SCENARIOS
 from ..mdp.systems import SingleSite, System, TwoSite
 
 __all__ = [

@@ -1,11 +1,13 @@
-"""Gymnasium environments, their wrappers, the event simulator and request logs."""
+"""Gymnasium environments and their wrappers.
 
+The names of the log reader and the simulator are public here too.
+"""
+
+from ..logs import Trace, read_trace
+from ..simulator import Estimate, Replay, replay, simulate
 from .export import Transitions, transitions
 from .markov import ServerAllocEnv, ServerAllocTwoSiteEnv
-from .replaying import Replay, replay
-from .simulation import Estimate, simulate
 from .trace_env import ServerAllocTraceEnv
-from .traces import Trace, read_trace
 from .vector import ServerAllocTwoSiteVectorEnv, ServerAllocVectorEnv
 from .wrappers import CentredReward, Features, StateIndex
 

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from ..mdp.model import EVENTS
-from ..mdp.optimum import model_of
+from ..mdp.solver.optimum import model_of
 from ..mdp.systems import System, make_system
 
 __all__ = ["NO_EVENT", "Dynamics", "chosen_system", "dynamics_of"]

@@ -6,17 +6,17 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from ..logs import Trace, read_trace
 from ..mdp.actions import Action, action_index
 from ..mdp.checks import count
 from ..mdp.control import order_for
 from ..mdp.files import PathLike
 from ..mdp.systems import SingleSite, sites_of
-from .controllers import allowed_actions, state_of
+from ..simulator.controllers import allowed_actions, state_of
+from ..simulator.engine import Engine
+from ..simulator.workloads import Distribution, start_engine
 from .dynamics import chosen_system
-from .engine import Engine
 from .rendering import METADATA, Scene, check_render_mode, render
-from .traces import Trace, read_trace
-from .workloads import Distribution, start_engine
 
 __all__ = ["ServerAllocTraceEnv"]
 

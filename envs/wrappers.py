@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from ..mdp.checks import positive
-from ..mdp.optimum import model_of
+from ..mdp.solver.optimum import model_of
 from ..mdp.systems import as_system
 
 __all__ = ["CentredReward", "Features", "RewardCentring", "StateIndex", "feature_space", "features"]

@@ -8,7 +8,7 @@ from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..mdp.maps import Grid, policy_map_data
+from ..mdp.scoring.maps import Grid, policy_map_data
 from ..mdp.systems import as_system, describe
 from .style import styled
 

@@ -1,10 +1,10 @@
 """The suite of scenarios, stored entries, sweeps, and the board that ranks them."""
 
+from ..mdp.scenarios import SCENARIOS
 from .board import Board, Row, Standing, build
 from .entries import Entry
 from .page import to_html
 from .store import submit
-from .suite import SCENARIOS
 from .sweeps import Sweep, sweep
 
 __all__ = [

@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..baselines import that_fit
-from ..mdp.evaluation import Score, evaluate
 from ..mdp.files import PathLike
-from ..mdp.optimum import solve
+from ..mdp.scenarios import SCENARIOS, scenario_named, scenario_of
+from ..mdp.scoring.evaluation import Score, evaluate
+from ..mdp.solver.optimum import solve
 from ..mdp.systems import System, as_system, describe
 from .entries import Entry
 from .numbers import percent
 from .store import OFFICIAL, entry_paths, user_folder
-from .suite import SCENARIOS, scenario_named, scenario_of
 
 __all__ = ["Board", "Row", "Standing", "build"]
 

@@ -10,9 +10,9 @@ from typing import Any
 
 from ..mdp.checks import count, positive
 from ..mdp.files import PathLike, check_format, read_json, write_json
+from ..mdp.scenarios import SCENARIOS
 from ..mdp.systems import describe
 from ..mdp.tables import TABLE_FORMAT, PolicyTable, table_from_document, table_to_document
-from .suite import SCENARIOS
 
 __all__ = [
     "Entry",

@@ -8,10 +8,10 @@ from typing import Any
 
 from ..agents import train
 from ..agents.catalogue import agent_named
+from ..mdp.scenarios import scenario_of
 from ..mdp.systems import System
 from .entries import Entry, check_name, library_versions
 from .store import entry_path
-from .suite import scenario_of
 
 __all__ = ["Job", "make_job"]
 

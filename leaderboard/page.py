@@ -6,7 +6,7 @@ from typing import Any
 
 import jinja2
 
-from ..mdp.maps import policy_map_data
+from ..mdp.scoring.maps import policy_map_data
 from ..mdp.systems import describe
 from .board import Board, Row
 from .numbers import percent, short_count

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from ..mdp.files import PathLike
-from ..mdp.policies import tabulate
+from ..mdp.scenarios import scenario_named, scenario_of
+from ..mdp.scoring.policies import tabulate
 from .entries import Entry, check_name, entry_to_document, library_versions
-from .suite import scenario_named, scenario_of
 
 __all__ = ["OFFICIAL", "entry_path", "entry_paths", "submit", "user_folder"]
 

@@ -10,10 +10,10 @@ from pathlib import Path
 from ..agents import AGENTS
 from ..mdp.checks import count
 from ..mdp.files import PathLike, check_writable
+from ..mdp.scenarios import SCENARIOS, scenario_named
 from .entries import Entry
 from .jobs import make_job
 from .store import user_folder
-from .suite import SCENARIOS, scenario_named
 from .workers import run_locally, run_on_cluster
 
 __all__ = ["Sweep", "sweep"]

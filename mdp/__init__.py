@@ -1,11 +1,11 @@
 """The decision model: systems, the optimum, policy tables and exact evaluation."""
 
 from .actions import Action, TwoSiteAction
-from .evaluation import Regret, Score, evaluate
-from .oblivious import Split, solve_oblivious
-from .optimum import CapWarning, Solution, solve
 from .performance import Performance
-from .policies import tabulate
+from .scoring.evaluation import Regret, Score, evaluate
+from .scoring.policies import tabulate
+from .solver.oblivious import Split, solve_oblivious
+from .solver.optimum import CapWarning, Solution, solve
 from .states import Caps
 from .systems import SingleSite, TwoSite
 from .tables import PolicyTable

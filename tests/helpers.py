@@ -16,6 +16,8 @@ import serveralloc as sa
 ROOT = Path(__file__).parent.parent
 MARKOV_IDS = ["ServerAlloc-v0", "ServerAllocTwoSite-v0"]
 ALL_IDS = [*MARKOV_IDS, "ServerAllocTrace-v0"]
+POOL = sa.SingleSite(1, 1, 2, max_servers=None)
+FIXED = {"service": "deterministic", "setup": "deterministic"}
 
 
 def reference(name):
@@ -48,3 +50,9 @@ def stationary(rates):
         generator[index[source], index[source]] -= rate
     generator[:, -1] = 1
     return dict(zip(states, np.linalg.solve(generator.T, np.eye(len(states))[-1]), strict=True))
+
+
+def servers_at(result, time):
+    """The servers of a replay at a time."""
+    ends, _, servers = result.timeline.T
+    return round(servers[np.searchsorted(ends, time)], 6)

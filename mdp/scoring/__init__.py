@@ -1,0 +1,1 @@
+"""Reading anyone's policy, and giving it a gap."""

@@ -1,0 +1,146 @@
+"""`evaluate`: the exact score of a policy, and where its gap comes from.
+
+With v the optimal relative values and g the optimum, a setting p picked in state s accrues regret
+at the rate cost(p) + Σ q(p, s′) (v(s′) − v(s)) − g. The terms in v cancel in any policy's long-run
+average, so the mean of that rate is exactly the policy's objective minus the optimum.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..control import Rule, Timed
+from ..model import Model
+from ..performance import Performance, measures_in
+from ..solver.caps import at_chosen_server_cap, caps_for_rule, first_caps
+from ..solver.chains import Choices, occupancy
+from ..solver.optimum import NEGLIGIBLE, Solved, solve_model, solved, warn_if_cap_matters
+from ..systems import System, as_system
+from .policies import choices_of, likeliest_actions, read_policy
+
+__all__ = ["Regret", "Score", "evaluate", "rule_performance"]
+
+# Even the optimum touches the chosen cap on servers, when it races setups.
+_NEGLIGIBLE_AT_SERVER_CAP = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Regret:
+    """The gap by state: parallel arrays over the states that the policy visits, largest first.
+
+    Attributes:
+        states: One row for each state, laid out like an observation.
+        shares: Each state's part of the gap. They add up to the whole gap.
+        time: The share of time spent in the state.
+        actions: The action that takes effect; for a random policy, the likeliest.
+        best_actions: The optimal action.
+    """
+
+    states: np.ndarray
+    shares: np.ndarray
+    time: np.ndarray
+    actions: np.ndarray
+    best_actions: np.ndarray
+
+
+@dataclass(frozen=True)
+class Score(Performance):
+    """A policy's exact `objective`, `response_time` and `cost`, and the following.
+
+    Attributes:
+        gap: `objective / optimum - 1`, never clipped.
+        optimum: The optimal objective.
+        saturated: Whether the policy spends real time at a cap, so that its score depends on it.
+        cap_probability: The share of time at the cap on requests.
+        regret: The gap by state. None for a baseline outside the decision model.
+    """
+
+    gap: float
+    optimum: float
+    saturated: bool
+    cap_probability: float
+    regret: Regret | None = field(repr=False, compare=False)
+
+
+def evaluate(policy: Any, system: Any) -> Score:
+    """Score a policy exactly: its long-run averages from the empty system, with no sampling.
+
+    Args:
+        policy: A `PolicyTable`; an array of actions, or of action probabilities, by state; a
+            baseline; a Stable-Baselines3 model, played deterministically, with masks if it takes
+            them; or a deterministic callable from one observation to an action.
+        system: A system or an environment. A callable sees that environment's observation
+            wrappers. A model sees those that it was trained behind, or these if it was loaded.
+
+    A policy is scored within the caps of the environment. Baselines need no caps, so for them unset
+    caps grow until they no longer matter.
+    """
+    best = solved(as_system(system))
+    warn_if_cap_matters(best.solution)
+    model, optimum = best.model, best.solution.objective
+    if isinstance(policy, Timed):
+        exact = policy.performance(model.system)
+        gap = exact.objective / optimum - 1
+        return Score(
+            exact.objective, exact.response_time, exact.cost, gap, optimum, False, 0.0, None
+        )
+
+    if isinstance(policy, Rule):
+        model, choices, share = _play_rule(policy, model)
+        if model is not best.model:
+            best = solve_model(model)
+            optimum = best.solution.objective
+    else:
+        choices = choices_of(read_policy(policy, model, system), model)
+        share = occupancy(model, choices)
+
+    states, settings, weights = choices
+    time = share[states] * weights
+    objective, response_time, cost = measures_in(model, settings, time)
+    cap_probability = float(share[model.at_request_cap].sum())
+    at_server_cap = time[at_chosen_server_cap(model, settings).any(axis=1)].sum()
+    return Score(
+        objective,
+        response_time,
+        cost,
+        gap=objective / optimum - 1,
+        optimum=optimum,
+        saturated=bool(cap_probability > NEGLIGIBLE or at_server_cap > _NEGLIGIBLE_AT_SERVER_CAP),
+        cap_probability=cap_probability,
+        regret=_regret(best, choices, share),
+    )
+
+
+def rule_performance(rule: Rule, system: System) -> Performance:
+    """A rule's measures from its Markov chain, for where no closed form is known."""
+    model, (_, settings, _), share = _play_rule(rule, Model(system, first_caps(system)))
+    return Performance(*measures_in(model, settings, share))
+
+
+def _play_rule(rule: Rule, model: Model) -> tuple[Model, Choices, np.ndarray]:
+    while True:
+        choices = choices_of(read_policy(rule, model, None), model)
+        share = occupancy(model, choices)
+        caps = caps_for_rule(model, choices[1], share)
+        if caps == model.caps:
+            return model, choices, share
+        model = Model(model.system, caps)
+
+
+def _regret(best: Solved, choices: Choices, share: np.ndarray) -> Regret:
+    model, values, optimum = best.model, best.optimum.values, best.solution.objective
+    states, settings, weights = (column[share[choices[0]] > 0] for column in choices)
+    steps = values[model.targets[settings]] - values[states, None]
+    rate = model.cost[settings] + np.einsum("pe,pe->p", model.rates[settings], steps) - optimum
+    shares = np.bincount(states, weights * rate, model.n_states) * share / optimum
+
+    visited = np.flatnonzero(share)
+    order = visited[np.argsort(-shares[visited], kind="stable")]
+    return Regret(
+        states=model.space.states[order],
+        shares=shares[order],
+        time=share[order],
+        actions=likeliest_actions(choices, model)[order],
+        best_actions=best.solution.policy.actions[order].astype(np.int64),
+    )

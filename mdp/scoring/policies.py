@@ -1,0 +1,117 @@
+"""Reading any kind of policy into arrays over the states of a model."""
+
+from typing import Any
+
+import numpy as np
+
+from ..actions import action_index, check_actions
+from ..control import Rule, Timed
+from ..model import Model
+from ..solver.chains import Choices
+from ..solver.optimum import model_of
+from ..systems import as_system
+from ..tables import PolicyTable
+from .trained import Predictor, is_trained_model
+from .views import view_through
+
+__all__ = ["choices_of", "likeliest_actions", "read_policy", "tabulate"]
+
+
+def tabulate(policy: Any, system: Any) -> PolicyTable:
+    """Write a deterministic policy out as a table, with the action that takes effect in each state.
+
+    `policy` and `system` are as for `evaluate`.
+    """
+    model = model_of(as_system(system))
+    actions = read_policy(policy, model, system)
+    if actions.ndim == 2:
+        raise ValueError("a table holds one action for each state; take the argmax of these")
+    effective, _ = model.resolve(np.arange(model.n_states), actions)
+    return PolicyTable(model.system, model.caps, effective)
+
+
+def read_policy(policy: Any, model: Model, env: Any) -> np.ndarray:
+    """The action in each state, or the probability of each action in each state."""
+    states = model.space.states
+    if isinstance(policy, Timed):
+        raise ValueError(
+            f"{policy} lies outside the decision model, which has one action for each event and "
+            "no timers or memory; use its performance(), or simulate()"
+        )
+    if isinstance(policy, Rule):
+        policy.check_playable(model.system)
+        return policy.actions(*states.T)
+    if isinstance(policy, PolicyTable):
+        policy.check_sites(model.space.sites)
+        return policy.actions if policy.caps == model.caps else policy.actions_in(states)
+    if isinstance(policy, np.ndarray | list | tuple):
+        return _checked(np.asarray(policy), model)
+    if is_trained_model(policy):
+        return _checked(Predictor(policy, env).everywhere(model), model)
+    if isinstance(policy, type):
+        raise TypeError(f"{policy.__name__} is a class; pass an instance, {policy.__name__}(...)")
+    if callable(policy):
+        return _ask_in_each_state(policy, model, env)
+    raise TypeError(
+        "a policy is a PolicyTable, an array by state, a baseline, a Stable-Baselines3 model or "
+        f"a callable, not {type(policy).__name__}"
+    )
+
+
+def choices_of(actions: np.ndarray, model: Model) -> Choices:
+    """The settings that a policy picks, from what `read_policy` returned."""
+    if actions.ndim == 1:
+        states, weights = np.arange(model.n_states), np.ones(model.n_states)
+    else:
+        states, chosen = np.nonzero(actions)
+        weights, actions = actions[states, chosen], chosen
+    return states, model.resolve(states, actions)[1], weights
+
+
+def likeliest_actions(choices: Choices, model: Model) -> np.ndarray:
+    """In each state, the action that most often takes effect."""
+    states, settings, weights = choices
+    likeliest = np.empty(model.n_states, dtype=np.int64)
+    rising = np.argsort(weights, kind="stable")
+    likeliest[states[rising]] = settings[rising]
+    return model.actions_to(likeliest)
+
+
+def _ask_in_each_state(policy: Any, model: Model, env: Any) -> np.ndarray:
+    view, states = view_through(env), model.space.states
+
+    def ask(states: np.ndarray) -> list[int]:
+        actions = []
+        for state, observation in zip(states, view.observations(states), strict=True):
+            chosen = view.action(policy(observation))
+            try:
+                actions.append(action_index(chosen, model.n_actions))
+            except ValueError as error:
+                raise ValueError(f"in state {state.tolist()}: {error}") from None
+        return actions
+
+    actions, again = np.array(ask(states)), slice(None, None, -1 - len(states) // 2000)
+    if ask(states[again]) != actions[again].tolist():
+        raise ValueError(
+            "the policy gave two different actions for one observation; make it deterministic, "
+            "as with predict(..., deterministic=True), or pass an array of its probabilities"
+        )
+    return actions
+
+
+def _checked(table: np.ndarray, model: Model) -> np.ndarray:
+    n_states, n_actions = model.n_states, model.n_actions
+    if table.shape == (n_states,):
+        check_actions(table, n_actions)
+        return table
+    if table.shape != (n_states, n_actions) or table.dtype.kind not in "iufb":
+        raise ValueError(
+            f"a policy array has shape ({n_states},) for actions or ({n_states}, {n_actions}) for "
+            f"probabilities, in the order of solve(system).policy.states, not {table.shape}"
+        )
+    table = table.astype(float)
+    totals = table.sum(axis=1, keepdims=True)
+    # The tolerance admits rows that were normalised in float32.
+    if not ((table >= 0).all() and (np.abs(totals - 1) < 1e-5).all()):
+        raise ValueError("the probabilities in each state must be zero or more, and add up to 1")
+    return table / totals

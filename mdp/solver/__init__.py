@@ -1,0 +1,1 @@
+"""Finding the optimum: caps, iteration, linear algebra and certificates."""

@@ -1,0 +1,127 @@
+"""Where a Markov chain spends its time in the long run, from state 0.
+
+A policy's chain can have several closed classes, and a learned one often has *wells*: sets of
+states that it leaves once in 1e20 steps or so, which make the textbook linear system singular in
+floating point. So we find the classes from the graph. Inside each we pin one state in every well,
+solve for the excursions between pins, which is well conditioned, and weigh the pins with the
+subtraction-free elimination of Grassmann, Taksar and Heyman.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from ..model import Model
+from .linear import factorise
+
+__all__ = ["Choices", "occupancy"]
+
+Choices = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""A policy as three parallel arrays: a state, a setting that it picks, and the probability."""
+
+# A solve loses about log10 of this many digits: the mean steps to reach a pin.
+_MOST_STEPS = 1e7
+_MOST_PINS = 16
+# Stands in for probabilities that underflow.
+_TINY = 1e-300
+
+
+def occupancy(model: Model, choices: Choices) -> np.ndarray:
+    """The long-run share of time in each state, under a policy that starts from empty."""
+    states, settings, weights = choices
+    rates = model.rates[settings] * weights[:, None]
+    starts = np.searchsorted(states, np.arange(model.n_states + 1)) * rates.shape[1]
+    entries = (rates.ravel(), model.targets[settings].ravel(), starts.astype(np.int32))
+    chain = sparse.csr_array(entries, shape=(model.n_states, model.n_states))
+    chain.eliminate_zeros()
+
+    reached = np.sort(breadth_first_order(chain, 0, return_predecessors=False))
+    chain = chain[reached][:, reached]
+    chain.sum_duplicates()
+    leaving = chain.sum(axis=1)
+    chain.data /= np.repeat(leaving, np.diff(chain.indptr))
+
+    share = np.zeros(model.n_states)
+    classes = _closed_classes(chain)
+    for members, chance in zip(classes, _absorption(chain, classes), strict=True):
+        time = _stationary(chain[members][:, members]) / leaving[members]
+        share[reached[members]] = chance * time / time.sum()
+    return share
+
+
+def _closed_classes(chain: sparse.csr_array) -> list[np.ndarray]:
+    count, labels = connected_components(chain, connection="strong")
+    sources = np.repeat(labels, np.diff(chain.indptr))
+    is_open = np.zeros(count, dtype=bool)
+    is_open[sources[sources != labels[chain.indices]]] = True
+    return [np.flatnonzero(labels == label) for label in np.flatnonzero(~is_open)]
+
+
+def _absorption(chain: sparse.csr_array, classes: list[np.ndarray]) -> np.ndarray:
+    """The chance of ending in each class: its visits, if it were one state that led back to 0."""
+    if len(classes) == 1:
+        return np.ones(1)
+    transient = np.setdiff1d(np.arange(chain.shape[0]), np.concatenate(classes))
+    size = len(transient) + len(classes)
+    ends = np.arange(len(transient), size)
+    merged = np.empty(chain.shape[0], dtype=np.int32)
+    merged[transient] = np.arange(len(transient))
+    for end, members in zip(ends, classes, strict=True):
+        merged[members] = end
+    edges = chain[transient].tocoo()
+    rows = np.concatenate([edges.row, ends]).astype(np.int32)
+    columns = np.concatenate([merged[edges.col], np.zeros_like(ends)]).astype(np.int32)
+    data = np.concatenate([edges.data, np.ones(len(ends))])
+    visits = _stationary(sparse.csr_array((data, (rows, columns)), (size, size)))[ends] + _TINY
+    return visits / visits.sum()
+
+
+def _stationary(chain: sparse.csr_array) -> np.ndarray:
+    """Visits to each state of an irreducible chain, up to a factor."""
+    n = chain.shape[0]
+    # The first pin should be a common state, and a short run of the chain usually finds one.
+    spread, backward = np.ones(n), chain.T
+    for _ in range(min(400, n // 100)):
+        spread += backward @ spread
+        spread /= 2
+    pinned = np.arange(n) == spread.argmax()
+    while True:
+        pins, rest = np.flatnonzero(pinned), np.flatnonzero(~pinned)
+        if not len(rest):
+            return _eliminate(chain.toarray())
+        identity = sparse.eye_array(len(rest), format="csr")
+        matrix = (identity - chain[rest][:, rest]).T
+        try:
+            factors = factorise(matrix)
+            steps = factors.solve(np.ones(len(rest)), trans="T")
+        except RuntimeError:  # singular in floating point: a deep well
+            steps = np.full(1, np.inf)
+        # With all pins spent, the chain is slow rather than trapped; accept fewer digits.
+        most = _MOST_STEPS if len(pins) < _MOST_PINS else 1e5 * _MOST_STEPS
+        if ((steps > 0) & (steps < most)).all():
+            break
+        if len(pins) > 8 * _MOST_PINS:
+            raise ArithmeticError("the policy's chain mixes too slowly to evaluate accurately")
+        leaky = factorise((matrix + 1e-3 / _MOST_STEPS * identity).tocsc())
+        pinned[rest[leaky.solve(np.ones(len(rest))).argmax()]] = True
+
+    from_pins = chain[pins]
+    excursions = factors.solve(from_pins[:, rest].toarray().T).T
+    weights = _eliminate(from_pins[:, pins].toarray() + excursions @ chain[rest][:, pins])
+    visits = np.empty(n)
+    visits[pins], visits[rest] = weights, weights @ excursions
+    return visits
+
+
+def _eliminate(chain: np.ndarray) -> np.ndarray:
+    """The stationary distribution of a small dense chain, with no subtraction."""
+    chain = chain + _TINY
+    n = len(chain)
+    for k in range(n - 1, 0, -1):
+        chain[:k, :k] += np.outer(chain[:k, k], chain[k, :k] / chain[k, :k].sum())
+    weights = np.zeros(n)
+    weights[0] = 1
+    for k in range(1, n):
+        weights[k] = weights[:k] @ chain[:k, k] / chain[k, :k].sum()
+        weights /= weights.sum()
+    return weights

@@ -1,0 +1,120 @@
+"""`solve`: the optimum of a system, on a model whose caps do not matter."""
+
+import warnings
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model import Model
+from ..performance import Performance, measures_in
+from ..states import Caps
+from ..systems import System, as_system
+from ..tables import PolicyTable
+from .caps import caps_for_optimum, first_caps, has_unset_caps
+from .chains import occupancy
+from .policy_iteration import Optimum, iterate_policies
+
+__all__ = [
+    "NEGLIGIBLE",
+    "CapWarning",
+    "Solution",
+    "Solved",
+    "model_of",
+    "solve",
+    "solve_model",
+    "solved",
+    "warn_if_cap_matters",
+]
+
+NEGLIGIBLE = 1e-6
+"""The share of time at the cap on requests above which a result depends on that cap."""
+
+
+class CapWarning(UserWarning):
+    """An explicit `max_requests` is low enough to change the optimum."""
+
+
+@dataclass(frozen=True)
+class Solution(Performance):
+    """The optimum: `objective`, `response_time` and `cost`, and the following.
+
+    Attributes:
+        lower_bound: No policy has a lower objective within `caps`.
+        caps: The caps of the model that was solved.
+        cap_probability: The share of time at the cap on requests.
+        policy: An optimal policy.
+    """
+
+    lower_bound: float
+    caps: Caps
+    cap_probability: float
+    policy: PolicyTable = field(repr=False)
+
+
+class Solved(NamedTuple):
+    """A solution, its model, its values, and its share of time in each state."""
+
+    model: Model
+    solution: Solution
+    optimum: Optimum
+    share: np.ndarray
+
+
+def solve(system: Any) -> Solution:
+    """The optimal policy of a system, or of an environment's system, and its performance.
+
+    Caps left unset are chosen so that the objective is within 1e-6 (relative) of the uncapped one.
+    An explicit `max_requests` is honoured, with a `CapWarning` if it matters.
+    """
+    solution = solved(as_system(system)).solution
+    warn_if_cap_matters(solution)
+    return solution
+
+
+def warn_if_cap_matters(solution: Solution) -> None:
+    """Issue a `CapWarning` to the caller's caller, if the optimum spends time at the cap."""
+    if solution.cap_probability > NEGLIGIBLE:
+        warnings.warn(
+            f"the optimal policy is at max_requests={solution.caps.requests} for "
+            f"{solution.cap_probability:.2g} of the time and drops arrivals there, so the optimum "
+            "is too low; raise max_requests, or leave it unset",
+            CapWarning,
+            stacklevel=3,
+        )
+
+
+def model_of(system: System) -> Model:
+    """The one model that the solver, the evaluator and the environments share."""
+    return solved(system).model if has_unset_caps(system) else Model(system, first_caps(system))
+
+
+@lru_cache(maxsize=12)
+def solved(system: System) -> Solved:
+    """Solve at growing caps, until the chosen ones no longer matter."""
+    caps = first_caps(system)
+    while True:
+        result = solve_model(Model(system, caps))
+        if has_unset_caps(system):
+            caps = caps_for_optimum(result.model, result.optimum, result.share)
+        if caps == result.model.caps:
+            return result
+
+
+def solve_model(model: Model) -> Solved:
+    """Solve one model as it is."""
+    optimum = iterate_policies(model)
+    settings = optimum.settings
+    share = occupancy(model, (np.arange(model.n_states), settings, np.ones(model.n_states)))
+    objective, response_time, cost = measures_in(model, settings, share)
+    solution = Solution(
+        objective,
+        response_time,
+        cost,
+        lower_bound=min(optimum.lower_bound, objective),
+        caps=model.caps,
+        cap_probability=float(share[model.at_request_cap].sum()),
+        policy=PolicyTable(model.system, model.caps, model.actions_to(settings)),
+    )
+    return Solved(model, solution, optimum, share)

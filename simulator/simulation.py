@@ -1,0 +1,117 @@
+"""`simulate`: a policy's measures by simulation, with confidence intervals."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ..logs import Trace
+from ..mdp.checks import count, positive
+from ..mdp.performance import Performance
+from ..mdp.systems import TwoSite, as_system
+from .controllers import controller_for
+from .engine import Engine
+from .workloads import Distribution, start_engine
+
+__all__ = ["Estimate", "simulate"]
+
+_BATCHES = 20
+_MOST_REQUESTS = 10**8
+
+
+@dataclass(frozen=True)
+class Estimate(Performance):
+    """Simulated `objective`, `response_time` and `cost`, each with a (low, high) interval."""
+
+    objective_interval: tuple[float, float]
+    response_time_interval: tuple[float, float]
+    cost_interval: tuple[float, float]
+
+
+def simulate(
+    policy: Any,
+    system: Any,
+    seed: int | None = 0,
+    *,
+    requests: int = 200_000,
+    warmup: float = 0.1,
+    confidence: float = 0.95,
+    arrivals: Distribution = "exponential",
+    service: Distribution = "exponential",
+    setup: Distribution = "exponential",
+) -> Estimate:
+    """Run any policy in continuous time, with real requests, setups and timers, and no caps.
+
+    Args:
+        policy: As for `evaluate`. A callable is asked at every event, so it may be random.
+        system: A system or an environment.
+        seed: The same seed gives every policy the same requests.
+        requests: The arrivals to measure over.
+        warmup: Arrivals to run first and discard, as a share of `requests`.
+        confidence: The level of the intervals. They come from the means of 20 batches, and are too
+            narrow if the queue takes a good part of a batch to forget its past.
+        arrivals: The gaps between arrivals: "exponential", "deterministic" or "bursty", with the
+            system's mean; a frozen SciPy distribution; or a function `(rng, size) -> array`. For
+            two sites it may be a tuple.
+        service: Service times, in the same forms.
+        setup: Setup times, in the same forms.
+    """
+    base = as_system(system)
+    per_batch = count("requests", requests, least=_BATCHES, most=_MOST_REQUESTS) // _BATCHES
+    if positive("warmup", warmup, or_zero=True) > 10:
+        raise ValueError(f"warmup is a share of the requests, at most 10, not {warmup}")
+    if positive("confidence", confidence) >= 1:
+        raise ValueError(f"confidence must lie between 0 and 1, not {confidence}")
+    if isinstance(arrivals, Trace):
+        raise ValueError("a trace has no long run to estimate; use replay(policy, trace, system)")
+    if seed is not None:
+        count("seed", seed, least=0, most=2**128)
+
+    engine = start_engine(base, np.random.default_rng(seed), arrivals, service, setup)
+    control = controller_for(policy, engine, system)
+    control("start", 0)
+    marks = []
+    for batch in range(_BATCHES + 1):
+        end = int(warmup * requests) + batch * per_batch
+        while engine.arrived < end:
+            control(*engine.advance())
+        marks.append(_totals(engine, base.transfer_time if isinstance(base, TwoSite) else 0))
+        del engine.responses[:]
+
+    backlog = sum(pool.n for pool in engine.pools) - sum(pool.m for pool in engine.pools)
+    if backlog > max(100, per_batch):
+        warnings.warn(
+            f"{backlog:,} requests were still waiting at the end, so the policy looks unstable, "
+            "and the estimates would grow with the length of the run",
+            stacklevel=2,
+        )
+
+    elapsed, request_time, server_time = np.diff(marks, axis=0).T
+    cost = base.service_rate * server_time
+    quantile = float(stdtrit(_BATCHES - 1, (1 + confidence) / 2))
+    estimates = [
+        _ratio(base.delay_weight * request_time + cost, elapsed, quantile),
+        _ratio(request_time, np.full(_BATCHES, per_batch), quantile),
+        _ratio(cost, elapsed, quantile),
+    ]
+    (objective, response_time, mean_cost), intervals = zip(*estimates, strict=True)
+    return Estimate(objective, response_time, mean_cost, *intervals)
+
+
+def _totals(engine: Engine, transfer_time: float) -> tuple[float, float, float]:
+    """The clock, request time and server time. Request time counts those not yet served too."""
+    request_time = sum(pool.request_time for pool in engine.pools)
+    server_time = sum(pool.server_time for pool in engine.pools)
+    return engine.now, request_time + engine.remote_requests * transfer_time, server_time
+
+
+def _ratio(
+    top: np.ndarray, bottom: np.ndarray, quantile: float
+) -> tuple[float, tuple[float, float]]:
+    """The ratio of two sums over batches, and its interval by the delta method."""
+    mean = float(top.sum() / bottom.sum())
+    error = float(np.std(top - mean * bottom, ddof=1) / bottom.mean()) / math.sqrt(len(top))
+    return mean, (mean - quantile * error, mean + quantile * error)

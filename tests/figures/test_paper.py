@@ -1,0 +1,91 @@
+"""The measured values in docs/paper.md, and the figures."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import serveralloc as sa
+from serveralloc import Action
+from serveralloc import baselines as b
+from serveralloc.figures import policy_map
+from serveralloc.figures.experiments import EXPERIMENTS, ratios_at
+from serveralloc.mdp import actions
+from serveralloc.mdp.model import Model
+from serveralloc.mdp.scoring.maps import policy_map_data
+from serveralloc.mdp.solver.optimum import solve_model
+
+
+def worst(figure, panel, policy, least=0):
+    chosen = EXPERIMENTS[figure].panels[panel]
+    return max(ratios_at(chosen, x)[policy] for x in chosen.xs if x >= least)
+
+
+@pytest.mark.parametrize(
+    ("where", "ratio"),
+    [
+        (("single", 2, "T = 4, deterministic", 0.15), pytest.approx(1.167, abs=5e-4)),
+        (("single", 2, "T = 4, exponential", 0.15), pytest.approx(1.196, abs=5e-4)),
+        (("dual", 1, "each off when idle"), pytest.approx(1.16, abs=0.01)),
+        (("dual", 3, "each off when idle"), pytest.approx(1.75, abs=0.01)),
+    ],
+)
+def test_worst_ratios_match_a_separate_measurement(where, ratio):
+    assert worst(*where) == ratio
+
+
+def test_oblivious_routing_is_24_percent_off_at_its_worst_point():
+    ratios = ratios_at(EXPERIMENTS["routing"].panels[2], 4)
+    assert ratios["best oblivious split"] == pytest.approx(1.240, abs=5e-4)
+
+
+def test_the_omitted_pairs_of_actions_gain_a_little(monkeypatch):
+    system = sa.TwoSite((0.3, 0.3), max_servers=(2, 2), transfer_time=0.5)
+    best = sa.solve(system)
+    omitted = ((Action.D, Action.D), (Action.CA, Action.D), (Action.D, Action.CA))
+    monkeypatch.setitem(actions.PROVISIONING, 2, actions.PROVISIONING[2] + omitted)
+    monkeypatch.setattr("serveralloc.mdp.solver.optimum.PolicyTable", lambda *_: None)
+    gain = 1 - solve_model(Model(system, best.caps)).solution.objective / best.objective
+    assert 3e-6 < gain < 3e-5
+
+
+def test_every_figure_has_no_policy_below_the_optimum():
+    for experiment in EXPERIMENTS.values():
+        for panel in experiment.panels:
+            assert min(ratios_at(panel, panel.xs[10]).values()) > 1 - 1e-6
+
+
+def test_the_command_writes_images_with_their_data(cli):
+    cli("figures", "omega", "-o", "out")
+    assert Path("out/omega.png").read_bytes().startswith(b"\x89PNG")
+    assert Path("out/omega.pdf").read_bytes().startswith(b"%PDF")
+    rows = csv.DictReader(Path("out/omega.csv").read_text(encoding="utf-8").splitlines())
+    at_one = {row["policy"]: float(row["ratio"]) for row in rows if row["delay weight ω"] == "1.0"}
+    # From the reference values at λ = 1.
+    assert at_one["each off when idle"] == pytest.approx((2.70588235 + 1.51470588) / 3.33333333)
+    assert len(at_one) == 6
+
+
+@pytest.mark.parametrize("system", [sa.SingleSite(), sa.TwoSite()])
+def test_a_policy_map_shows_the_costly_state_beside_the_best_action(system):
+    best = sa.solve(system).policy
+    state = [0, 1, 0] if system == sa.SingleSite() else [1, 1, 0, 0, 0, 0]
+
+    def policy(obs):
+        return (Action.D if len(obs) == 3 else 7) if obs.tolist() == state else best(obs)
+
+    score, grids = policy_map_data(policy, system)
+    grid = max(grids, key=lambda grid: grid.regret.max())
+    cell = np.unravel_index(grid.regret.argmax(), grid.regret.shape)
+    assert grid.regret[cell] == pytest.approx(score.gap)
+    assert (grid.columns[cell[1]], grid.actions[cell][0], grid.best_actions[cell]) == (
+        str(state[0]),
+        "D",
+        "·",
+    )
+    assert len(policy_map(policy, system).axes) == 2 * len(grids) + 2
+
+
+def test_a_map_can_show_a_rule_that_needs_larger_caps():
+    assert policy_map_data(b.OneAlwaysOn(2, 60), sa.SingleSite(1)).grids[0].regret.max() > 0

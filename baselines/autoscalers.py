@@ -141,13 +141,13 @@ class Knative(_Autoscaler):
                 if panic >= self.panic_threshold * ready:
                     last_panic = plant.now
                 is_panicking = plant.now - last_panic <= self.stable_window + _SLACK
-                wanted = min(max(stable, panic * is_panicking, ready // 2), 1000 * ready)
+                wanted = min(max(stable, panic if is_panicking else 0, ready // 2), 1000 * ready)
                 panic_pods = max(panic_pods, wanted) if is_panicking else 0
                 wanted = max(wanted, panic_pods, min(pool.n, 1))
                 if wanted:
                     last_wanted = plant.now
                 in_grace = plant.now - last_wanted <= self.grace_period + _SLACK
-                _scale_to(max(wanted, in_grace), pool)
+                _scale_to(max(wanted, 1 if in_grace else 0), pool)
             if event in ("start", "timer"):
                 plant.set_timer(self.period)
 

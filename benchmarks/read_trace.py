@@ -89,7 +89,7 @@ def main() -> None:
             ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool,
         ):
             name = "log.jsonl" if form == "jsonl" else "log.csv"
-            path = Path(folder, name + ".gz" * args.gzip)
+            path = Path(folder, f"{name}.gz" if args.gzip else name)
             pool.submit(write_log, path, form, args.rows).result()
             rows, seconds, peak = pool.submit(measure, path, False).result()
             peer_rows, peer_seconds, peer_peak = pool.submit(measure, path, True).result()

@@ -98,7 +98,9 @@ def leaderboard(
     """
     if folder and not user_folder(folder).is_dir():
         raise ValueError(f"there is no folder {folder}")
-    names = flags.pop("scenario") or [None] * any(x is not None for x in flags.values())
+    names = flags.pop("scenario")
+    if not names and any(x is not None for x in flags.values()):
+        names = [None]
     chosen = [system_from({**flags, "scenario": name}) for name in names]
     board = boards.build(chosen, folder=folder, official=official)
     for reason in board.skipped:
@@ -130,7 +132,8 @@ def _board_text(board: boards.Board, form: str, overall: bool) -> str:
         title = describe(system) if name == describe(system) else f"{name}: {describe(system)}"
         parts.append(render([_shown(x) for x in board.rows if x.scenario == name], form, title))
         if name in board.remarks:
-            parts[-1] += "\n" * (form == "markdown") + board.remarks[name] + "\n"
+            gap = "\n" if form == "markdown" else ""
+            parts[-1] += f"{gap}{board.remarks[name]}\n"
     if overall or len(board.systems) > 1:
         keys = ["mean_gap", "worst_gap", "scenarios"]
         standings = [

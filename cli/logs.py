@@ -98,7 +98,8 @@ def replay(
     extra: dict[str, Any] = {}
     for text in policies:
         name, policy, _ = read_policy(text, lambda _: system)
-        extra[f"{name} (yours{f', {len(extra) + 1}' * (len(policies) > 1)})"] = policy
+        mark = f"yours, {len(extra) + 1}" if len(policies) > 1 else "yours"
+        extra[f"{name} ({mark})"] = policy
 
     facts = (
         f"{Path(log).name}: {len(trace):,} requests in {trace.duration:,.6g} s, "

@@ -40,14 +40,14 @@ def policy_map(policy: Any, system: Any, name: str = "policy") -> Figure:
         labels = "part of the gap (percentage points)", "share of time (%)"
         for mesh, column, label in zip((regret, time), panels.T, labels, strict=True):
             figure.colorbar(mesh, ax=column, label=label, ticks=MaxNLocator(3), format="%g", **bar)
+        saturated = ", saturated" if score.saturated else ""
         figure.suptitle(
-            f"Gap {round(score.gap, 5) + 0.0:.3%}{', saturated' * score.saturated}.  "
-            f"{describe(as_system(system))}"
+            f"Gap {round(score.gap, 5) + 0.0:.3%}{saturated}.  {describe(as_system(system))}"
         )
+        routing = ", → routes to site 2" if grids[0].title else ""
         figure.supxlabel(
             "IA starts a setup, CA cancels one, D releases a server, · changes nothing"
-            + ", → routes to site 2" * bool(grids[0].title)
-            + ".\nBold: differs from the optimum. Grey: never visited.",
+            f"{routing}.\nBold: differs from the optimum. Grey: never visited.",
             fontsize=8,
         )
     return figure

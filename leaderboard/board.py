@@ -54,9 +54,8 @@ class Row:
     @property
     def label(self) -> str:
         """The name with its marks."""
-        return _label(
-            self.name + f" [{self.variant}]" * bool(self.variant), self.uses_model, self.source
-        )
+        name = f"{self.name} [{self.variant}]" if self.variant else self.name
+        return _label(name, self.uses_model, self.source)
 
 
 @dataclass(frozen=True)
@@ -221,4 +220,8 @@ def _overall(rows: list[Row], n_scenarios: int) -> list[Standing]:
 
 
 def _label(name: str, uses_model: bool, source: str) -> str:
-    return name + " (uses the model)" * uses_model + " (yours)" * (source == "local")
+    if uses_model:
+        name += " (uses the model)"
+    if source == "local":
+        name += " (yours)"
+    return name

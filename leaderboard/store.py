@@ -38,8 +38,8 @@ def entry_path(
     """A safe file name. Entries share one only if their `identity`, plain data, is equal."""
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:10]
     slug = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:40] or "agent"
-    parts = [scenario or "custom", slug, *[f"seed{seed}"] * (seed is not None), digest]
-    return folder / f"{'_'.join(parts)}.json.gz"
+    run = slug if seed is None else f"{slug}_seed{seed}"
+    return folder / f"{scenario or 'custom'}_{run}_{digest}.json.gz"
 
 
 def submit(

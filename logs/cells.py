@@ -38,4 +38,4 @@ def quoted(value: str) -> str:
 def listed(values: Iterable[str]) -> str:
     """The first few of some values from the file."""
     shown = [quoted(value) for value in islice(values, 13)]
-    return ", ".join(shown[:12] + ["..."] * (len(shown) > 12))
+    return ", ".join([*shown[:12], "..."] if len(shown) > 12 else shown)

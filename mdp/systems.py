@@ -135,11 +135,12 @@ def as_system(source: Any) -> System:
     if not isinstance(system, System) and hasattr(source, "get_attr"):
         system = source.get_attr("system")[0]
     if not isinstance(system, System):
+        hint = (
+            "; leaderboard.SCENARIOS has the scenarios by name" if isinstance(source, str) else ""
+        )
         raise TypeError(
             "expected a SingleSite, a TwoSite or one of their environments, "
-            f"not {type(source).__name__}"
-            + "; leaderboard.SCENARIOS has the scenarios by name"
-            * isinstance(source, str)
+            f"not {type(source).__name__}{hint}"
         )
     return system
 

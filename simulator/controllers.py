@@ -33,7 +33,7 @@ def controller_for(policy: Any, engine: Engine, source: Any) -> Controller:
     @lru_cache(maxsize=2**18)
     def orders_for(state: State, action: int) -> tuple[bool, list[Callable[[], None]]]:
         routing, provisioning = divmod(action, len(PROVISIONING[len(pools)]))
-        parts = PROVISIONING[len(pools)][provisioning * _is_allowed(provisioning, engine)]
+        parts = PROVISIONING[len(pools)][provisioning if _is_allowed(provisioning, engine) else 0]
         return routing == 1, [order_for(x, pool) for x, pool in zip(parts, pools, strict=True) if x]
 
     def control(event: str, site: int) -> None:

@@ -92,7 +92,9 @@ def policy_map_data(policy: Any, system: Any) -> PolicyMap:
 def _label(name: str) -> str:
     """A dot for NC, and an arrow for R12."""
     parts = [part for part in name.split("_") if part not in ("RL", "R12", "NC")]
-    return " ".join(parts + ["→"] * name.startswith("R12")) or "·"
+    if name.startswith("R12"):
+        parts.append("→")
+    return " ".join(parts) or "·"
 
 
 def _top(weights: np.ndarray, most: int, least: float) -> np.ndarray:

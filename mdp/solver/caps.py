@@ -112,7 +112,7 @@ def _grown(model: Model, requests_excess: float, servers_excess: np.ndarray) -> 
     if model.system.max_requests is None and requests_excess > 1:
         requests += requests if requests_excess > 1e3 else requests // 4
     servers = [
-        cap + max(2, cap // (3 if excess > 1e3 else 8)) * bool(excess > 1)
+        cap + max(2, cap // (3 if excess > 1e3 else 8)) if excess > 1 else cap
         for cap, excess in zip(model.caps.servers, servers_excess, strict=True)
     ]
     return _caps(model.system, requests, servers)

@@ -44,7 +44,8 @@ def test_the_default_workload_is_bursty_at_the_systems_rate_and_always_ends():
     times, done = [], False
     while not done:
         _, _, done, _, info = env.step(Action.D)
-        times += [info["time"]] * (info["event"] == "arrival")
+        if info["event"] == "arrival":
+            times.append(info["time"])
     trace = sa.Trace(times)
     assert (len(trace), trace.rate) == (20_000, pytest.approx(0.6, rel=0.15))
     assert trace.burstiness > 3

@@ -99,4 +99,6 @@ class _Evidence:
         sites = TwoSite(
             (rates[0], rates[1]), *shared, (self._caps.servers[0], self._caps.servers[1])
         )
+        if not rates[0]:
+            return sites  # With nothing to send, the transfer time plays no part.
         return dataclasses.replace(sites, transfer_time=max(0.0, transfer / (weight * rates[0])))

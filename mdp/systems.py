@@ -60,7 +60,7 @@ class TwoSite:
     """Two sites with a queue each and one setup at a time. Site 1 may send requests to site 2.
 
     Attributes:
-        arrival_rates: (λ₁, λ₂), from the clients local to each site.
+        arrival_rates: (λ₁, λ₂), from the clients local to each site. One of them may be zero.
         service_rate: μ, the same at both sites.
         setup_time: Δ, the same at both sites.
         delay_weight: ω, the weight of delay in the objective ωλR + C.
@@ -79,7 +79,9 @@ class TwoSite:
 
     def __post_init__(self) -> None:
         _check_shared(self)
-        rates = tuple(_parameter("arrival_rates", x) for x in _pair(self, "arrival_rates"))
+        rates = tuple(_parameter("arrival_rates", x, True) for x in _pair(self, "arrival_rates"))
+        if not any(rates):
+            raise ValueError("one of arrival_rates may be zero, but not both")
         first, second = (optional_count("max_servers", x) for x in _pair(self, "max_servers"))
         _store(self, "arrival_rates", rates)
         _store(self, "max_servers", (first, second))

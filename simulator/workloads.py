@@ -68,6 +68,8 @@ def start_engine(
             raise ValueError("arrivals must be one distribution, or a tuple with one for each site")
         gaps = [
             _Draws("arrivals", source, 1 / site.arrival_rate, generator)
+            if site.arrival_rate
+            else _Listed(np.array([math.inf]))
             for source, site, generator in zip(sources, sites, for_sites, strict=True)
         ]
     setups = _Draws("setup", setup, system.setup_time, for_setup)

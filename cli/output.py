@@ -22,6 +22,10 @@ __all__ = ["Record", "as_text", "emit", "note", "progress", "render"]
 
 Record = Mapping[str, Any]
 
+# A spreadsheet runs a cell that starts like a formula. One that splits on something other than
+# commas takes no notice of our quotes, so for it a cell can start in the middle of ours.
+_BEFORE_FORMULA = re.compile(r'(?:^|(?<=[;\t|\r\n]))(?=[\s"]*[=+\-@＝＋－＠])')
+
 
 def emit(data: Record | Sequence[Record], form: str, title: str = "") -> None:
     """Print one record, or a list of them."""
@@ -125,9 +129,7 @@ def _markdown(title: str, header: list[str], rows: list[list[str]]) -> str:
 
 def _csv(records: Sequence[Record]) -> str:
     def cell(value: Any) -> Any:
-        # A spreadsheet would run text that starts like a formula.
-        is_risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{value}" if is_risky else value
+        return _BEFORE_FORMULA.sub("'", value) if isinstance(value, str) else value
 
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")

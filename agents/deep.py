@@ -37,7 +37,9 @@ def learn_tuned_ppo(task: Task) -> PolicyTable:
     num_envs = max(2, min(settings["num_envs"], task.steps // (100 * settings["n_steps"])))
     # Short episodes keep data coming from near the start. Without it, a policy that has drifted to
     # the cap, where dropping work looks cheap, never sees a reason to leave.
-    base = ServerAllocVecEnv(task.system, num_envs, settings["episode_length"], hold_actions=True)
+    base = ServerAllocVecEnv(
+        task.system, num_envs, settings["episode_length"], hold_actions=True, stagger=True
+    )
 
     def left() -> float:
         return max(0.0, 1 - base.total_ticks / task.steps)

@@ -1,5 +1,6 @@
 """Stable-Baselines3's `VecEnv`, on the tables of the native vector environment."""
 
+import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -27,6 +28,9 @@ class ServerAllocVecEnv(VecEnv):
         max_episode_steps: The time limit of each copy, or None.
         hold_actions: Repeat each action until the observation changes, and sum the rewards. The
             agent then decides once for each real event. The time limit then counts decisions.
+        stagger: With `hold_actions`, cut the first episode of each copy short by a different
+            amount, so that the copies do not all start over together. That helps training, and
+            biases episode returns, so pass False to evaluate. Left unset, it is on, with a warning.
 
     Attributes:
         ticks: For each copy, the environment steps that the last `step` took.
@@ -39,6 +43,7 @@ class ServerAllocVecEnv(VecEnv):
         num_envs: int = 256,
         max_episode_steps: int | None = TIME_LIMIT,
         hold_actions: bool = False,
+        stagger: bool | None = None,
     ) -> None:
         self.system = as_system(system)
         if any(view_through(system)):
@@ -48,7 +53,18 @@ class ServerAllocVecEnv(VecEnv):
         kind = ServerAllocVectorEnv if is_single else ServerAllocTwoSiteVectorEnv
         self._native = kind(num_envs, self.system, max_episode_steps, "SameStep")
         limit = None if max_episode_steps == -1 else max_episode_steps
-        self._held = HeldActions(self.system, num_envs, limit) if hold_actions else None
+        if stagger and not hold_actions:
+            raise ValueError("stagger=True needs hold_actions=True")
+        if stagger is None and hold_actions and limit and num_envs > 1:
+            warnings.warn(
+                "with hold_actions, each copy's first episode is cut short, so episode returns, "
+                "such as evaluate_policy's, come out too small in size; pass stagger=False for "
+                "full episodes, or stagger=True to keep this for training",
+                stacklevel=2,
+            )
+        self._held = None
+        if hold_actions:
+            self._held = HeldActions(self.system, num_envs, limit, stagger is None or stagger)
         self.ticks = np.ones(num_envs, dtype=np.int64)
         self.total_ticks = 0
         spaces = self._native.single_observation_space, self._native.single_action_space

@@ -24,10 +24,17 @@ class HeldActions:
         caps: The caps, which the observation space shows too.
     """
 
-    def __init__(self, system: System, num_envs: int, episode_length: int | None = None) -> None:
+    def __init__(
+        self,
+        system: System,
+        num_envs: int,
+        episode_length: int | None = None,
+        stagger: bool = True,
+    ) -> None:
         self._episode_length, self._clock = episode_length, 0
         length = episode_length or 1
-        self._ends_at = -(np.arange(num_envs) * length // num_envs) % length
+        head_starts = np.arange(num_envs) * length // num_envs if stagger else np.zeros(num_envs)
+        self._ends_at = -head_starts % length
         self._dynamics = dynamics_of(system)
         self._rng = np.random.default_rng()
         self.states = np.zeros(num_envs, dtype=np.int64)
@@ -45,8 +52,8 @@ class HeldActions:
     def restart_due(self) -> np.ndarray:
         """Call after each step: empty the copies whose episodes end now, and say which.
 
-        An episode lasts `episode_length` decisions. The first ones are shorter, by different
-        amounts, so that the copies do not all start over together.
+        An episode lasts `episode_length` decisions. With `stagger` the first ones are shorter, by
+        different amounts, so that the copies do not all start over together.
         """
         if self._episode_length is None:
             return np.zeros(len(self.states), dtype=bool)

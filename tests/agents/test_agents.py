@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +12,7 @@ from sb3_contrib.common.maskable.utils import get_action_masks
 from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNormalize
 
@@ -163,6 +165,21 @@ def test_the_vec_env_marks_a_time_limit_so_that_sb3_bootstraps():
         assert info["TimeLimit.truncated"]
         assert info["terminal_observation"] in env.observation_space
         assert (info["terminal_observation"] != empty[0]).any()
+
+
+def first_episodes(**options):
+    model = PPO("MlpPolicy", gym.make("ServerAlloc-v0"), seed=0)
+    env = ServerAllocVecEnv(DUAL, 4, max_episode_steps=40, hold_actions=True, **options)
+    return sorted(evaluate_policy(model, env, 4, return_episode_rewards=True, warn=False)[1])
+
+
+def test_held_episodes_are_staggered_with_a_warning_unless_the_user_chooses():
+    with pytest.warns(UserWarning, match="stagger=False"):
+        assert first_episodes() == [10, 20, 30, 40]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert first_episodes(stagger=False) == [40] * 4
+        assert first_episodes(stagger=True) == [10, 20, 30, 40]
 
 
 def test_the_lean_network_computes_what_its_parent_does():

@@ -52,7 +52,7 @@ def train(
         entry = job.run(
             lambda done, gap: move(done, job.steps, "" if gap is None else f"gap {percent(gap)}")
         )
-    entry.save(path)
+    job.store(entry, path.parent)
     score = evaluate(entry.policy, system)
     record = {key: getattr(entry, key) for key in ("name", "scenario", "seed", "steps", "seconds")}
     record |= {key: getattr(score, key) for key in ("objective", "optimum", "gap", "saturated")}

@@ -9,9 +9,10 @@ from typing import Any
 from ..agents import train
 from ..agents.catalogue import agent_named
 from ..mdp.scenarios import scenario_of
+from ..mdp.solver.optimum import solved
 from ..mdp.systems import System
 from .entries import Entry, check_name, library_versions
-from .store import entry_path
+from .store import entry_at, entry_path, entry_paths, store_entry
 
 __all__ = ["Job", "make_job"]
 
@@ -31,6 +32,30 @@ class Job:
         """Where the entry belongs. Equal jobs get the same path, which lets a sweep resume."""
         scenario = scenario_of(self.system)
         return entry_path(folder, self.name, scenario, self.seed, dataclasses.asdict(self))
+
+    def is_stored(self, folder: Path) -> bool:
+        """Whether the file at this job's path holds this job's run."""
+        entry = entry_at(self.path(folder))
+        return entry is not None and self._describes(entry)
+
+    def store(self, entry: Entry, folder: Path) -> Path:
+        """Write this job's entry. Another run's entry at its path is kept under a new name."""
+        path = self.path(folder)
+        if (other := entry_at(path)) and not self._describes(other):
+            copies = (x for x in entry_paths(folder) if x != path and entry_at(x) == other)
+            if not any(copies):
+                store_entry(other, folder)
+        entry.save(path)
+        return path
+
+    def _describes(self, entry: Entry) -> bool:
+        table, uses_model = entry.policy, agent_named(self.agent).uses_model
+        return (
+            (entry.name, entry.seed, entry.steps) == (self.name, self.seed, self.steps)
+            and (entry.settings, entry.uses_model) == (self.settings, uses_model)
+            and table.system == self.system
+            and table.caps == solved(self.system).model.caps
+        )
 
     def run(self, on_progress: Callable[[int, float | None], None] | None = None) -> Entry:
         """Train. Nothing is written, so the caller's disk need not be this process's."""

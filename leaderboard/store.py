@@ -13,7 +13,15 @@ from ..mdp.scenarios import scenario_named, scenario_of
 from ..mdp.scoring.policies import tabulate
 from .entries import Entry, check_name, entry_to_document, library_versions
 
-__all__ = ["OFFICIAL", "entry_path", "entry_paths", "submit", "user_folder"]
+__all__ = [
+    "OFFICIAL",
+    "entry_at",
+    "entry_path",
+    "entry_paths",
+    "store_entry",
+    "submit",
+    "user_folder",
+]
 
 OFFICIAL = Path(__file__).parent / "official"
 
@@ -30,6 +38,14 @@ def entry_paths(folder: Path) -> list[Path]:
     """The files in a folder, without hidden ones such as an unfinished write."""
     found = folder.iterdir() if folder.is_dir() else ()
     return sorted(path for path in found if path.is_file() and not path.name.startswith("."))
+
+
+def entry_at(path: Path) -> Entry | None:
+    """The entry in a file, or None if the file is missing or damaged."""
+    try:
+        return Entry.load(path)
+    except (OSError, ValueError):
+        return None
 
 
 def entry_path(
@@ -80,8 +96,11 @@ def submit(
         uses_model,
         library_versions(),
     )
-    path = entry_path(
-        user_folder(folder), name, entry.scenario, entry.seed, entry_to_document(entry)
-    )
+    return store_entry(entry, user_folder(folder))
+
+
+def store_entry(entry: Entry, folder: Path) -> Path:
+    """Write an entry under a name that only an equal entry has."""
+    path = entry_path(folder, entry.name, entry.scenario, entry.seed, entry_to_document(entry))
     entry.save(path)
     return path

@@ -67,10 +67,9 @@ def sweep(
     jobs = [make_job(name, system, seed, steps) for seed, name, system in grid]
     place, result, todo = user_folder(folder), Sweep(len(jobs)), []
     for job in jobs:
-        try:
-            Entry.load(job.path(place))
+        if job.is_stored(place):
             result.found.append(job.path(place))
-        except (OSError, ValueError):
+        else:
             todo.append(job)
     if on_progress:
         on_progress(result)
@@ -86,8 +85,7 @@ def sweep(
     ) as ends:
         for job, outcome in ends:
             if isinstance(outcome, Entry):
-                outcome.save(job.path(place))
-                result.made.append(job.path(place))
+                result.made.append(job.store(outcome, place))
             else:
                 result.failed.append(f"{job}: {type(outcome).__name__}: {outcome}")
             if on_progress:

@@ -4,11 +4,14 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
+import warnings
 from collections import deque
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
+from typing import Any
 
 from ..agents.extras import import_extra
 from .entries import Entry
@@ -18,6 +21,9 @@ __all__ = ["Outcomes", "run_locally", "run_on_cluster"]
 
 Outcomes = Generator[tuple[Job, Entry | BaseException], None, None]
 """Each job as it ends, with its entry or with what went wrong."""
+
+# Seconds between looks at a cluster's workers.
+_LOOK_EVERY = 2.0
 
 
 def run_locally(jobs: list[Job], processes: int) -> Outcomes:
@@ -57,12 +63,36 @@ def run_on_cluster(jobs: list[Job], scheduler: str) -> Outcomes:
     distributed = import_extra("distributed", "dask")
     with distributed.Client(scheduler, set_as_default=False, timeout=15) as client:
         futures = {client.submit(Job.run, job, pure=False): job for job in jobs}
-        for future in distributed.as_completed(futures, loop=client.loop):
+        finished = distributed.as_completed(futures, loop=client.loop)
+        while futures:
+            _wait_for_one(finished, client, scheduler)
+            future = next(finished)
+            job = futures.pop(future)
             try:
                 outcome = future.result()
             except Exception as error:  # Whatever the run raised; it must not end the sweep.
                 outcome = error
-            yield futures[future], outcome
+            # While a future is held, Dask makes its result again if the worker that has it dies.
+            future.release()
+            yield job, outcome
+
+
+def _wait_for_one(finished: Any, client: Any, scheduler: str) -> None:
+    """Wait until a run has ended, and warn if there is no worker to end one."""
+    has_warned, next_look = False, time.monotonic() + _LOOK_EVERY
+    while not finished.has_ready():
+        time.sleep(0.02)
+        if has_warned or time.monotonic() < next_look:
+            continue
+        next_look = time.monotonic() + _LOOK_EVERY
+        # A lost scheduler shows as cancelled runs, and cannot be asked.
+        if client.status == "running" and not client.nthreads():
+            has_warned = True
+            warnings.warn(
+                f"the scheduler at {scheduler} has no worker, so the sweep is waiting; "
+                f"start one with `dask worker {scheduler}`, or stop with Ctrl-C and resume later",
+                stacklevel=4,
+            )
 
 
 @contextmanager

@@ -1,14 +1,19 @@
+import dataclasses
 import multiprocessing
 import os
 import signal
 import subprocess
 import sys
+import threading
 import time
+import warnings
 from pathlib import Path
 
 import pytest
 
+import serveralloc as sa
 from serveralloc.leaderboard import Entry, sweep
+from serveralloc.leaderboard.jobs import make_job
 
 SMALL = {"agents": ["q-learning"], "scenarios": ["dual"], "steps": 20_000}
 
@@ -25,6 +30,39 @@ def test_a_sweep_resumes_and_redoes_a_damaged_entry_identically():
     second = sweep(**SMALL, seeds=3, folder="out")
     assert (second.found, len(second.made), second.failed) == ([first.made[1]], 2, [])
     assert {name: runs_in("out")[name] for name in before} == before
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"name": "someone else"},
+        {"seed": 7},
+        {"steps": 5},
+        {"settings": {}},
+        {"uses_model": True},
+        {"scenario": None, "policy": sa.solve(sa.SingleSite(0.5)).policy},
+        {"policy": sa.PolicyTable(sa.SingleSite(), sa.mdp.Caps(1, (2,), (2,)), [0] * 12)},
+    ],
+    ids=" ".join,
+)
+def test_another_runs_entry_at_a_jobs_path_is_not_that_job_and_is_not_lost(changes):
+    job, folder = make_job("q-learning", sa.SingleSite(), 0, 2000), Path("out")
+    entry = job.run()
+    other = dataclasses.replace(entry, **changes)
+    other.save(job.path(folder))
+    assert not job.is_stored(folder)
+    assert Entry.load(job.store(entry, folder)) == entry
+    assert job.is_stored(folder)
+    assert [Entry.load(x) for x in folder.iterdir() if x != job.path(folder)] == [other]
+
+
+def test_a_sweep_trains_a_run_whose_file_is_a_copy_of_another():
+    first = sweep(**SMALL, seeds=2, folder="out", processes=1)
+    before = runs_in("out")
+    first.made[1].write_bytes(first.made[0].read_bytes())
+    second = sweep(**SMALL, seeds=2, folder="out")
+    assert (second.found, second.made) == (first.made[:1], first.made[1:])
+    assert runs_in("out") == before
 
 
 def test_a_killed_worker_fails_one_run_and_the_others_go_on():
@@ -80,6 +118,53 @@ def test_a_dask_cluster_with_its_own_disk_gives_the_same_entries(tmp_path):
     assert (len(result.made), result.failed, list(elsewhere.iterdir())) == (4, [], [])
     sweep(**SMALL, seeds=4, folder="local")
     assert runs_in("remote") == runs_in("local")
+
+
+def cluster_of(workers):
+    from distributed import LocalCluster
+
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    return LocalCluster(n_workers=workers, threads_per_worker=1, processes=False, **options)
+
+
+def test_a_stored_run_is_not_trained_again_when_its_worker_dies(monkeypatch):
+    def counted(*args, seed, **kwargs):
+        trained.append(seed)
+        return sa.agents.train(*args, seed=seed, **kwargs)
+
+    def replace_the_worker(state):
+        if len(state.made) == 3:
+            stored.extend(Entry.load(path).seed for path in state.made)
+            time.sleep(0.2)  # For the scheduler to hear of the last release.
+            (worker,) = cluster.workers.values()
+            cluster.scale(2)
+            cluster.sync(worker.close)
+
+    trained, stored = [], []
+    monkeypatch.setattr("serveralloc.leaderboard.jobs.train", counted)
+    with cluster_of(1) as cluster:
+        address = cluster.scheduler_address
+        result = sweep(**SMALL, seeds=6, scheduler=address, on_progress=replace_the_worker)
+    assert (len(result.made), result.failed) == (6, [])
+    assert [trained.count(seed) for seed in stored] == [1, 1, 1]
+
+
+def test_a_sweep_with_no_worker_says_so_and_goes_on_when_one_comes(monkeypatch):
+    def start_a_worker(message, *_):
+        if "has no worker" in str(message) and not said:
+            said.append(str(message))
+            cluster.scale(1)
+
+    said = []
+    monkeypatch.setattr("serveralloc.leaderboard.workers._LOOK_EVERY", 0.1)
+    with cluster_of(0) as cluster, warnings.catch_warnings():
+        warnings.showwarning = start_a_worker
+        rescue = threading.Timer(30, cluster.scale, [1])
+        rescue.start()
+        result = sweep(**SMALL, seeds=1, scheduler=cluster.scheduler_address)
+        rescue.cancel()
+        assert [f"dask worker {cluster.scheduler_address}" in x for x in said] == [True]
+    assert len(result.made) == 1
 
 
 @pytest.mark.parametrize(

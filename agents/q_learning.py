@@ -1,7 +1,5 @@
 """Tabular differential Q-learning (Wan, Naik and Sutton, 2021), for the average reward."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..envs.held import HeldActions
@@ -10,7 +8,7 @@ from .learning import Task, pick_allowed
 __all__ = ["learn"]
 
 
-def learn(task: Task) -> Callable[[np.ndarray], int]:
+def learn(task: Task) -> np.ndarray:
     """Learn from many copies at once, deciding once for each event."""
     settings = task.settings
     num_envs = min(settings["num_envs"], max(1, task.steps // 1000))
@@ -34,8 +32,8 @@ def learn(task: Task) -> Callable[[np.ndarray], int]:
         values[rows[copies], actions] = guess[copies]
         return np.where(masks, values[rows], -np.inf)
 
-    def policy(observation: np.ndarray) -> int:
-        return int(values[row_of(observation)].argmax())
+    def policy() -> np.ndarray:
+        return values[row_of(env.counts)].argmax(axis=1)
 
     rows, best = row_of(env.reset(task.seed)), np.zeros(num_envs)
     while True:
@@ -46,7 +44,7 @@ def learn(task: Task) -> Callable[[np.ndarray], int]:
         observations, rewards, ticks = env.step(actions)
         steps += int(ticks.sum())
         if steps > task.steps:
-            return policy
+            return policy()
 
         slots, rows = rows * env.shape[1] + actions, row_of(observations)
         best = choices_in(rows, env.action_masks(), choices.max(axis=1)).max(axis=1)
@@ -59,4 +57,4 @@ def learn(task: Task) -> Callable[[np.ndarray], int]:
         values.flat[slots] += changes
         mean_reward += settings["mean_rate"] * changes.sum()
         rows[env.restart_due()] = 0
-        task.report(steps, lambda: policy)
+        task.report(steps, policy)

@@ -8,10 +8,13 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
+from ..envs.base import Lendable, start_states
+from ..envs.dynamics import dynamics_of
 from ..envs.held import HeldActions
+from ..envs.shaping import RewardCentring, feature_space, features
 from ..envs.vector import TIME_LIMIT, ServerAllocTwoSiteVectorEnv, ServerAllocVectorEnv
-from ..envs.wrappers import RewardCentring, feature_space, features
-from ..mdp.scoring.views import view_through
+from ..mdp.scoring.stacks.comparing import is_plain
+from ..mdp.scoring.stacks.reads import note_read
 from ..mdp.systems import SingleSite, as_system
 
 __all__ = ["ServerAllocVecEnv", "VecCentredReward", "VecFeatures"]
@@ -19,7 +22,7 @@ __all__ = ["ServerAllocVecEnv", "VecCentredReward", "VecFeatures"]
 _FINAL = "terminal_observation"
 
 
-class ServerAllocVecEnv(VecEnv):
+class ServerAllocVecEnv(Lendable, VecEnv):
     """`num_envs` copies of a system's environment, for Stable-Baselines3 and sb3-contrib.
 
     Args:
@@ -45,8 +48,8 @@ class ServerAllocVecEnv(VecEnv):
         hold_actions: bool = False,
         stagger: bool | None = None,
     ) -> None:
-        self.system = as_system(system)
-        if any(view_through(system)):
+        self._system = as_system(system)
+        if not is_plain(system):
             raise ValueError("the copies take only the system, not its wrappers; see VecFeatures")
         self.render_mode = None
         is_single = isinstance(self.system, SingleSite)
@@ -71,17 +74,26 @@ class ServerAllocVecEnv(VecEnv):
         super().__init__(num_envs, *spaces)
 
     def reset(self) -> np.ndarray:
-        seed = self._seeds[0]
+        if self._walks:
+            return self._lent_counts(self._walks, self.num_envs)
+        seed, space = self._seeds[0], dynamics_of(self.system).model.space
+        starts = np.concatenate([start_states(self, space, options) for options in self._options])
         self._reset_seeds()
         self._reset_options()
-        return self._held.reset(seed) if self._held else self._native.reset(seed=seed)[0]
+        if self._held:
+            return self._held.reset(seed, starts)
+        return self._native.reset(seed=seed, options={"state": space.states[starts]})[0]
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
-        if self._held:
+        if self._walks:
+            lent = self._lent_steps(self._walks, self._actions, self._held is not None)
+            observations, self.ticks = self._lent_counts(self._walks, self.num_envs), lent["ticks"]
+            rewards, dones = lent["reward"], np.zeros(self.num_envs, dtype=bool)
+        elif self._held:
             observations, rewards, self.ticks = self._held.step(self._actions)
             dones = self._held.restart_due()
             final = observations.copy()
@@ -97,6 +109,9 @@ class ServerAllocVecEnv(VecEnv):
 
     def action_masks(self) -> np.ndarray:
         """num_envs × actions; which actions are allowed now."""
+        note_read(self)
+        if self._walks:
+            return self._lent_masks(self._walks, self.num_envs).view(bool)
         return (self._held or self._native).action_masks()
 
     def env_method(
@@ -129,7 +144,7 @@ class VecFeatures(VecEnvWrapper):
         super().__init__(venv, observation_space=feature_space(venv.observation_space))
 
     def observations(self, raw: Any) -> np.ndarray:
-        """The features of raw observations. `evaluate` finds the wrapper by this method."""
+        """The features of raw observations."""
         return features(raw)
 
     def reset(self) -> np.ndarray:

@@ -75,6 +75,12 @@ def compare(form: str, **flags: Any) -> None:
     is_flag=True,
     help="Open a Stable-Baselines3 zip. This unpickles it, which can run any code in the file.",
 )
+@click.option(
+    "--vec-normalize",
+    "normaliser",
+    type=click.Path(exists=True, dir_okay=False),
+    help="The VecNormalize file that was saved with that zip. It is unpickled too.",
+)
 @format_option()
 def evaluate(
     policy: str,
@@ -83,6 +89,7 @@ def evaluate(
     entry_name: str | None,
     folder: str | None,
     unpickle: bool,
+    normaliser: str | None,
     form: str,
     **flags: Any,
 ) -> None:
@@ -91,7 +98,7 @@ def evaluate(
     POLICY is a stored entry or policy table, which brings its own system; a Stable-Baselines3 zip;
     or a baseline such as 'OneAlwaysOn(low=2, high=3)'. A bare name gets its best parameters.
     """
-    name, chosen, system = read_policy(policy, partial(system_from, flags), unpickle)
+    name, chosen, system = read_policy(policy, partial(system_from, flags), unpickle, normaliser)
     score = mdp.evaluate(chosen, system)
     if map_path:
         from ..figures import policy_map

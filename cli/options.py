@@ -114,10 +114,15 @@ def system_from(flags: dict[str, Any], default: System | None = None) -> System:
 
 
 def read_policy(
-    text: str, system_for: Callable[[System | None], System], unpickle: bool = False
+    text: str,
+    system_for: Callable[[System | None], System],
+    unpickle: bool = False,
+    normaliser: str | None = None,
 ) -> tuple[str, Any, System]:
     """A policy's name, the policy and its system. `system_for` gets a stored policy's own."""
     path = Path(text)
+    if normaliser and not zipfile.is_zipfile(path):
+        raise ValueError("--vec-normalize goes with a Stable-Baselines3 zip")
     if is_baseline_name(text) and not path.is_file():
         system = system_for(None)
         baseline = parse_baseline(text, system)
@@ -134,7 +139,7 @@ def read_policy(
             )
         system = system_for(None)
         saved = import_extra("..agents.saved", "agents", __package__)
-        return path.name, saved.unpickle_model(path, system), system
+        return path.name, saved.unpickle_model(path, system, normaliser), system
     stored = load_table_or_entry(path)
     name, table = (stored.name, stored.policy) if isinstance(stored, Entry) else (path.name, stored)
     return name, table, system_for(table.system)

@@ -7,16 +7,20 @@ from ..logs import Trace, read_trace
 from ..simulator import Estimate, Replay, replay, simulate
 from .export import Transitions, transitions
 from .markov import ServerAllocEnv, ServerAllocTwoSiteEnv
+from .shaped import ServerAllocShapedEnv, ServerAllocShapedVectorEnv
 from .trace_env import ServerAllocTraceEnv
 from .vector import ServerAllocTwoSiteVectorEnv, ServerAllocVectorEnv
-from .wrappers import CentredReward, Features, StateIndex
+from .wrappers import CentredReward, Features, MaskInObservation, StateIndex
 
 __all__ = [
     "CentredReward",
     "Estimate",
     "Features",
+    "MaskInObservation",
     "Replay",
     "ServerAllocEnv",
+    "ServerAllocShapedEnv",
+    "ServerAllocShapedVectorEnv",
     "ServerAllocTraceEnv",
     "ServerAllocTwoSiteEnv",
     "ServerAllocTwoSiteVectorEnv",

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from ..mdp.model import EVENTS
+from ..mdp.model import EVENTS, NO_EVENT
 from ..mdp.solver.optimum import model_of
-from ..mdp.systems import System, make_system
+from ..mdp.systems import System
 
-__all__ = ["NO_EVENT", "Dynamics", "chosen_system", "dynamics_of"]
+__all__ = ["Dynamics", "dynamics_of"]
 
-NO_EVENT = "none"
 _BUCKETS = 256
 
 
@@ -37,6 +36,8 @@ class Dynamics:
         thresholds: events × settings; the running sum of the events' probabilities.
         successors: settings × events; the state after each event.
     """
+
+    never_changes = True
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -104,6 +105,11 @@ class Dynamics:
         # Arithmetic, because np.where is slow on a random condition.
         return moved + (states - moved) * (events == self.n_events), events
 
+    def hold(self, settings: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The ticks up to and with the next event, which are geometric, and that tick's draw."""
+        chance = self.event_chance[settings]
+        return rng.geometric(chance), rng.random(len(settings)) * chance
+
     @cached_property
     def _guide(self) -> tuple[np.ndarray, np.ndarray]:
         """Where each setting's row starts, and the event in each of `_BUCKETS` equal parts of
@@ -154,19 +160,3 @@ def _padded(table: np.ndarray) -> np.ndarray:
 def dynamics_of(system: System) -> Dynamics:
     """The tables of a system, shared between its environments."""
     return Dynamics(system)
-
-
-def chosen_system(kind: type[System], system: Any, keywords: dict[str, Any]) -> System:
-    """The system that an environment was asked for, by `system=` or by keywords."""
-    if system is None:
-        return make_system(kind, keywords)
-    if keywords:
-        raise TypeError(
-            f"pass either system= or keywords such as {next(iter(keywords))}=, not both"
-        )
-    if not isinstance(system, kind):
-        raise TypeError(
-            f"this environment takes a {kind.__name__}, not {type(system).__name__}; "
-            "ServerAlloc-v0 is for a SingleSite and ServerAllocTwoSite-v0 for a TwoSite"
-        )
-    return system

@@ -19,6 +19,7 @@ class HeldActions:
 
     Attributes:
         states: Each copy's state index, as `StateIndex` would show it.
+        counts: The counts behind each index.
         shape: The numbers of states and of actions.
         observation_space: That of one copy.
         caps: The caps, which the observation space shows too.
@@ -38,15 +39,16 @@ class HeldActions:
         self._dynamics = dynamics_of(system)
         self._rng = np.random.default_rng()
         self.states = np.zeros(num_envs, dtype=np.int64)
+        self.counts = self._dynamics.model.space.states
         self.shape = self._dynamics.masks.shape
         self.caps = self._dynamics.model.caps
         self.observation_space = self._dynamics.spaces()[0]
 
-    def reset(self, seed: int | None) -> np.ndarray:
-        """Empty every copy, and return the observations."""
+    def reset(self, seed: int | None, states: np.ndarray | None = None) -> np.ndarray:
+        """Empty every copy, or put it in its entry of `states`, and return the observations."""
         if seed is not None:
             self._rng = np.random.default_rng(seed)
-        self.states, self._clock = np.zeros_like(self.states), 0
+        self.states, self._clock = np.zeros_like(self.states) if states is None else states, 0
         return self._dynamics.observations_in(self.states)
 
     def restart_due(self) -> np.ndarray:
@@ -66,9 +68,7 @@ class HeldActions:
         """The observations, the rewards summed over the ticks, and the numbers of ticks."""
         dynamics = self._dynamics
         settings = dynamics.settings.take(dynamics.slots(self.states, actions)).astype(np.int64)
-        chance = dynamics.event_chance[settings]
-        ticks = self._rng.geometric(chance)
-        draws = self._rng.random(len(settings)) * chance
+        ticks, draws = dynamics.hold(settings, self._rng)
         self.states, _ = dynamics.advance(self.states, settings, draws)
         observations = dynamics.observations_in(self.states)
         return observations, dynamics.rewards[settings] * ticks, ticks

@@ -7,14 +7,17 @@ import gymnasium as gym
 import numpy as np
 
 from ..mdp.actions import action_index
+from ..mdp.model import NO_EVENT
+from ..mdp.scoring.stacks.reads import note_read
 from ..mdp.systems import SingleSite, System, TwoSite
-from .dynamics import NO_EVENT, chosen_system, dynamics_of
+from .base import Lendable, chosen_system, lent_step, start_states, step_info
+from .dynamics import dynamics_of
 from .rendering import METADATA, Scene, check_render_mode, render
 
 __all__ = ["ServerAllocEnv", "ServerAllocTwoSiteEnv"]
 
 
-class ServerAllocEnv(gym.Env[np.ndarray, Any]):
+class ServerAllocEnv(Lendable, gym.Env[np.ndarray, Any]):
     """Start and stop the servers of one site.
 
     ## Observation
@@ -31,23 +34,29 @@ class ServerAllocEnv(gym.Env[np.ndarray, Any]):
     mean is exactly minus the objective.
 
     ## Info
-    `action_mask`, and from `step` also `event`, `action` (the one that took effect) and
-    `action_allowed`.
+    `action_mask`, `event`, `action` (the one that took effect) and `action_allowed`.
 
     ## Start and end
-    It starts empty and never terminates. `gym.make` adds a time limit.
+    It starts empty, or in `options={"state": [n, m, a]}`, and never terminates. `gym.make` adds a
+    time limit.
 
     ## Arguments
-    `system=SingleSite(...)`, or that class's keywords; `render_mode` is "ansi" or "rgb_array".
+    `system=SingleSite(...)`, or that class's keywords, which may change a `scenario`.
+    `render_mode` is "ansi" or "rgb_array".
     """
 
     metadata = METADATA
-    _kind: ClassVar[type[System]] = SingleSite
+    _kind: ClassVar[type[System] | None] = SingleSite
 
     def __init__(
-        self, system: System | None = None, render_mode: str | None = None, **parameters: Any
+        self,
+        system: System | None = None,
+        render_mode: str | None = None,
+        *,
+        scenario: str | None = None,
+        **parameters: Any,
     ) -> None:
-        self.system = chosen_system(self._kind, system, parameters)
+        self._system = chosen_system(self._kind, system, scenario, parameters)
         self.render_mode = check_render_mode(render_mode)
         self._dynamics = dynamics_of(self.system)
         self.observation_space, self.action_space = self._dynamics.spaces()
@@ -61,17 +70,26 @@ class ServerAllocEnv(gym.Env[np.ndarray, Any]):
     @property
     def state(self) -> np.ndarray:
         """The current counts, laid out like an observation."""
+        note_read(self)
+        if self._walks:
+            return self._walks[0].counts.copy()
         return self._dynamics.model.space.states[self._state].copy()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        if walks := self._walks:
+            self._lent_reset(walks, options)
+            return walks[0].counts.astype(np.float32), step_info(walks[0].mask)
+        self._state = int(start_states(self, self._dynamics.model.space, options)[0])
         super().reset(seed=seed)
-        self._state, self._event, self._action, self._is_reset = 0, None, 0, True
-        observation, mask = self._dynamics.rows[0]
-        return observation.copy(), {"action_mask": mask.copy()}
+        self._event, self._action, self._is_reset = None, 0, True
+        observation, mask = self._dynamics.rows[self._state]
+        return observation.copy(), step_info(mask)
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        if self._walks:
+            return lent_step(self._walks[0], action)[0]
         # Checked here, so that the registration can leave out the slower OrderEnforcing wrapper.
         if not self._is_reset:
             raise gym.error.ResetNeeded("call reset() before step()")
@@ -79,8 +97,7 @@ class ServerAllocEnv(gym.Env[np.ndarray, Any]):
         takens, settings, rewards, thresholds, successors = dynamics.flat
         chosen, width = action_index(action, dynamics.n_actions), dynamics.n_events
         if not self._draws or self._drawn_from is not self._np_random:
-            # A block holds the numbers that single draws would give, at a tenth of the cost.
-            self._draws, self._drawn_from = self.np_random.random(64)[::-1].tolist(), self.np_random
+            self._draw_more()
 
         slot = self._state * dynamics.n_actions + chosen
         setting = settings[slot]
@@ -101,11 +118,17 @@ class ServerAllocEnv(gym.Env[np.ndarray, Any]):
 
     def action_masks(self) -> np.ndarray:
         """Which actions are allowed now, as sb3-contrib asks for them."""
-        return self._dynamics.masks[self._state].astype(bool)
+        note_read(self)
+        mask = self._walks[0].mask if self._walks else self._dynamics.masks[self._state]
+        return mask.astype(bool)
 
     def render(self) -> Any:
         pending = self._action if self._event == NO_EVENT else None
         return render(self.render_mode, Scene(self.system, self.state, self._event, pending))
+
+    def _draw_more(self) -> None:
+        """A block holds the numbers that single draws would give, at a tenth of the cost."""
+        self._draws, self._drawn_from = self.np_random.random(64)[::-1].tolist(), self.np_random
 
 
 class ServerAllocTwoSiteEnv(ServerAllocEnv):

@@ -11,11 +11,12 @@ from ..mdp.actions import Action, action_index
 from ..mdp.checks import count
 from ..mdp.control import order_for
 from ..mdp.files import PathLike
+from ..mdp.scoring.stacks.reads import note_read, note_reset
 from ..mdp.systems import SingleSite, sites_of
 from ..simulator.controllers import allowed_actions, state_of
 from ..simulator.engine import Engine
 from ..simulator.workloads import Distribution, start_engine
-from .dynamics import chosen_system
+from .base import Lendable, chosen_system, lent_step, requested_state, step_info
 from .rendering import METADATA, Scene, check_render_mode, render
 
 __all__ = ["ServerAllocTraceEnv"]
@@ -24,7 +25,7 @@ __all__ = ["ServerAllocTraceEnv"]
 _MOST = 2**24
 
 
-class ServerAllocTraceEnv(gym.Env[np.ndarray, Any]):
+class ServerAllocTraceEnv(Lendable, gym.Env[np.ndarray, Any]):
     """Start and stop the servers of one site, under a request log or any other arrivals.
 
     ## Observation and action
@@ -59,6 +60,8 @@ class ServerAllocTraceEnv(gym.Env[np.ndarray, Any]):
         setup: Distribution = "exponential",
         requests: int = 2000,
         render_mode: str | None = None,
+        *,
+        scenario: str | None = None,
         **parameters: Any,
     ) -> None:
         if isinstance(trace, str | os.PathLike):
@@ -67,7 +70,7 @@ class ServerAllocTraceEnv(gym.Env[np.ndarray, Any]):
             raise TypeError(f"trace must be a Trace or a path, not {type(trace).__name__}")
         if trace is not None and system is None and trace.duration > 0:
             parameters.setdefault("arrival_rate", trace.rate)
-        self.system = chosen_system(SingleSite, system, parameters)
+        self._system = chosen_system(SingleSite, system, scenario, parameters)
         self.render_mode = check_render_mode(render_mode)
         requests = count("requests", requests if trace is None else len(trace), most=10**8)
         self._workload = arrivals if trace is None else trace, service, setup, requests
@@ -80,22 +83,41 @@ class ServerAllocTraceEnv(gym.Env[np.ndarray, Any]):
         self.action_space = gym.spaces.Discrete(len(Action))
         self._running: Engine | None = None
         self._event: str | None = None
+        self._lent_time = 0.0
 
     @property
     def state(self) -> np.ndarray:
         """The current counts, laid out like an observation."""
+        note_read(self)
+        if self._walks:
+            return self._walks[0].counts.copy()
         return np.array(state_of(self._running) if self._running else (0, 0, 0))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        if not self._walks:
+            self._start(seed, options)
+        info = step_info(self.action_masks()) | {"time": 0.0, "duration": 0.0}
+        return self.state.astype(np.float32), info
+
+    def _start(self, seed: int | None, options: dict[str, Any] | None) -> None:
+        note_reset(self)
+        if np.any(requested_state(options)):
+            raise ValueError(
+                "ServerAllocTrace-v0 always starts empty; the other ids take the option 'state'"
+            )
         super().reset(seed=seed)
         episode = np.random.default_rng(self.np_random.integers(2**63))
         self._running, self._event = start_engine(self.system, episode, *self._workload), None
-        info = {"action_mask": self.action_masks().astype(np.int8), "time": 0.0}
-        return self.state.astype(np.float32), info
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        if self._walks:
+            (observation, reward, _, _, info), ticks = lent_step(self._walks[0], action, hold=True)
+            tick = 1 / self._walks[0].model.tick_rate
+            self._lent_time += ticks * tick
+            info |= {"time": self._lent_time, "duration": ticks * tick}
+            return observation, reward * tick, False, False, info
         engine = self._running
         if engine is None or engine.is_finished:
             raise gym.error.ResetNeeded("call reset() before step()")
@@ -105,20 +127,15 @@ class ServerAllocTraceEnv(gym.Env[np.ndarray, Any]):
         order_for(taken, pool)()
         rate = self.system.delay_weight * pool.n + self.system.service_rate * (pool.m + pool.a)
         self._event, _ = engine.advance()
-        info = {
-            "action_mask": np.array(self._allowed(), dtype=np.int8),
-            "event": self._event,
-            "action": taken,
-            "action_allowed": taken == chosen,
-            "time": engine.now,
-            "duration": engine.now - began,
-        }
+        info = step_info(np.array(self._allowed()), self._event, taken, taken == chosen)
+        info |= {"time": engine.now, "duration": engine.now - began}
         observation = np.array(state_of(engine), dtype=np.float32)
         return observation, -rate * (engine.now - began), engine.is_finished, False, info
 
     def action_masks(self) -> np.ndarray:
         """Which actions are allowed now, as sb3-contrib asks for them."""
-        return np.array(self._allowed())
+        note_read(self)
+        return np.array(self._walks[0].mask if self._walks else self._allowed())
 
     def render(self) -> Any:
         return render(self.render_mode, Scene(self.system, self.state, self._event, None))

@@ -9,8 +9,11 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from ..mdp.checks import count
+from ..mdp.model import NO_EVENT
+from ..mdp.scoring.stacks.reads import note_read
 from ..mdp.systems import SingleSite, System, TwoSite
-from .dynamics import NO_EVENT, chosen_system, dynamics_of
+from .base import Lendable, chosen_system, start_states
+from .dynamics import dynamics_of
 from .rendering import METADATA, Scene, check_render_mode, render
 
 __all__ = ["TIME_LIMIT", "ServerAllocTwoSiteVectorEnv", "ServerAllocVectorEnv"]
@@ -19,7 +22,7 @@ TIME_LIMIT = 10_000
 """The steps after which a registered Markov environment is truncated."""
 
 
-class ServerAllocVectorEnv(VectorEnv):
+class ServerAllocVectorEnv(Lendable, VectorEnv):
     """`num_envs` copies of `ServerAlloc-v0`, which truncate and reset as `SyncVectorEnv` does.
 
     All copies draw from one generator, so a seed gives other trajectories than it does under
@@ -27,7 +30,8 @@ class ServerAllocVectorEnv(VectorEnv):
     None or -1 means no time limit.
     """
 
-    _kind: ClassVar[type[System]] = SingleSite
+    _kind: ClassVar[type[System] | None] = SingleSite
+    _holds_actions: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -36,9 +40,11 @@ class ServerAllocVectorEnv(VectorEnv):
         max_episode_steps: int | None = TIME_LIMIT,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
+        *,
+        scenario: str | None = None,
         **parameters: Any,
     ) -> None:
-        self.system = chosen_system(self._kind, system, parameters)
+        self._system = chosen_system(self._kind, system, scenario, parameters)
         self.num_envs = count("num_envs", num_envs, most=10**7)
         self.render_mode = check_render_mode(render_mode)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
@@ -63,6 +69,10 @@ class ServerAllocVectorEnv(VectorEnv):
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        if self._walks:
+            self._lent_reset(self._walks, options)
+            return self._observations(), self._info(self._everyone.copy(), self._everyone)
+        starts = start_states(self, self._dynamics.model.space, options, self.num_envs)
         if isinstance(seed, list | tuple):
             if len(seed) != self.num_envs:
                 raise ValueError(f"a list of seeds needs {self.num_envs} of them, not {len(seed)}")
@@ -74,13 +84,18 @@ class ServerAllocVectorEnv(VectorEnv):
         if which.shape != (self.num_envs,) or which.dtype != bool:
             raise ValueError(f"reset_mask must be a bool array of shape ({self.num_envs},)")
         self._restart(which if self._is_reset else self._everyone)
+        self._states[which] = starts[which]
         self._is_reset, self._last = True, None
-        info = {"action_mask": self._masks(), "_action_mask": which.copy()}
-        return self._observations(), info
+        return self._observations(), self._info(self._everyone.copy(), which)
 
     def step(
         self, actions: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        if self._walks:
+            lent = self._lent_steps(self._walks, actions, self._holds_actions)
+            info = self._info(lent["action_allowed"], self._everyone)
+            rewards = self._shape(lent["reward"], lent["ticks"], info)
+            return self._observations(), rewards, ~self._everyone, ~self._everyone, info
         if not self._is_reset:
             raise gym.error.ResetNeeded("call reset() before step()")
         dynamics, mode = self._dynamics, self.autoreset_mode
@@ -93,30 +108,34 @@ class ServerAllocVectorEnv(VectorEnv):
 
         settings = dynamics.settings.take(slots).astype(np.int64)
         rewards = dynamics.rewards.take(settings)
-        draws = self.np_random.random(self.num_envs)
+        if self._holds_actions:
+            ticks, draws = dynamics.hold(settings, self.np_random)
+            rewards *= ticks
+        else:
+            ticks, draws = None, self.np_random.random(self.num_envs)
         self._states, events = dynamics.advance(self._states, settings, draws)
         self._last = slots, events
         self._clock += 1
-        info: dict[str, Any] = {
-            "action_allowed": dynamics.masks.take(slots).view(bool),
-            "_action_allowed": self._everyone.copy(),
-        }
+        allowed = dynamics.masks.take(slots).view(bool)
 
         if overdue is not None:
             self._restart(overdue)
-            rewards[overdue] = 0
-            info["_action_allowed"] = ~overdue
+            rewards[overdue], allowed[overdue] = 0, True
+            if ticks is not None:
+                ticks[overdue] = 0
+        info = self._info(allowed, self._everyone)
+        if ticks is not None:
+            rewards = self._shape(rewards, ticks, info)
         truncated = np.zeros(self.num_envs, dtype=bool)
         if self._next_deadline <= self._clock:
             truncated = self._deadlines <= self._clock
             if mode == AutoresetMode.SAME_STEP:
-                info = self._final_info(truncated, info)
-                self._restart(truncated)
-        info["action_mask"], info["_action_mask"] = self._masks(), self._everyone.copy()
+                info = self._restart_in_step(truncated, info)
         return self._observations(), rewards, np.zeros(self.num_envs, dtype=bool), truncated, info
 
     def action_masks(self) -> np.ndarray:
         """num_envs × actions; which actions are allowed now."""
+        note_read(self)
         return self._masks().view(bool)
 
     def render(self) -> tuple[Any, ...] | None:
@@ -132,27 +151,47 @@ class ServerAllocVectorEnv(VectorEnv):
         return tuple(frames)
 
     def _observations(self) -> np.ndarray:
+        if self._walks:
+            return self._lent_counts(self._walks, self.num_envs)
         return self._dynamics.observations_in(self._states)
 
     def _masks(self) -> np.ndarray:
+        if self._walks:
+            return self._lent_masks(self._walks, self.num_envs)
         return self._dynamics.masks_in(self._states)
+
+    def _info(self, allowed: np.ndarray, which: np.ndarray) -> dict[str, Any]:
+        """The info of a reset or a step, for the copies in `which`."""
+        return {
+            "action_mask": self._masks(),
+            "_action_mask": which.copy(),
+            "action_allowed": allowed,
+            "_action_allowed": which.copy(),
+        }
+
+    def _shape(self, rewards: np.ndarray, ticks: np.ndarray, info: dict[str, Any]) -> np.ndarray:
+        """The rewards to return for these, which were summed over `ticks`. It may add to `info`."""
+        return rewards
 
     def _restart(self, which: np.ndarray) -> None:
         self._states[which] = 0
         self._deadlines[which] = self._clock + self._limit
         self._next_deadline = int(self._deadlines.min())
 
-    def _final_info(self, ended: np.ndarray, info: dict[str, Any]) -> dict[str, Any]:
+    def _restart_in_step(self, ended: np.ndarray, info: dict[str, Any]) -> dict[str, Any]:
+        """Restart some copies. Their last observation and info move to `final_` keys."""
         final, observations = np.full(self.num_envs, None), self._observations()
         for i in np.flatnonzero(ended):
             final[i] = observations[i]
-        last = {"action_mask": self._masks(), "action_allowed": info["action_allowed"].copy()}
+        last = {key: (ended if key[0] == "_" else value).copy() for key, value in info.items()}
+        self._restart(ended)
+        for key, value in self._info(self._everyone, self._everyone).items():
+            info[key][ended] = value[ended]
         return {
             **info,
-            "_action_allowed": ~ended,
             "final_obs": final,
             "_final_obs": ended.copy(),
-            "final_info": {**last, **{f"_{key}": ended.copy() for key in last}},
+            "final_info": last,
             "_final_info": ended.copy(),
         }
 

@@ -1,24 +1,49 @@
-"""Wrappers that make the environments easier to learn from."""
+"""Wrappers that make the environments easier to learn from.
 
-from typing import Any, SupportsFloat
+Each takes a vector environment too, and then gives its twin from `vector_wrappers.py`.
+"""
+
+from typing import Any, ClassVar, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
+from gymnasium.vector import VectorEnv
 
-from ..mdp.checks import positive
 from ..mdp.solver.optimum import model_of
 from ..mdp.systems import as_system
+from . import vector_wrappers
+from .shaping import RewardCentring, feature_space, features
 
-__all__ = ["CentredReward", "Features", "RewardCentring", "StateIndex", "feature_space", "features"]
+__all__ = ["CentredReward", "EitherWrapper", "Features", "MaskInObservation", "StateIndex"]
 
 
-class StateIndex(gym.ObservationWrapper, RecordConstructorArgs):
+class EitherWrapper(RecordConstructorArgs):
+    """A wrapper of single environments that hands a vector environment to its `_twin`."""
+
+    _twin: ClassVar[type]
+
+    def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(env, VectorEnv):
+            if "_twin" not in vars(cls):
+                raise TypeError(f"{cls.__name__} wraps single environments, not vector ones")
+            return cls._twin(env, *args, **kwargs)
+        if hasattr(env, "step_wait"):
+            raise TypeError(
+                f"{cls.__name__} wraps Gymnasium environments; for a VecEnv of Stable-Baselines3, "
+                "wrap each copy, or use serveralloc.agents.VecFeatures and VecCentredReward"
+            )
+        return super().__new__(cls)
+
+
+class StateIndex(EitherWrapper, gym.ObservationWrapper):
     """Observe the state's index, in a `Discrete` space, for tabular methods.
 
     Attributes:
         states: The counts behind each index. Arrays of actions for `evaluate` use the same order.
     """
+
+    _twin = vector_wrappers.VectorStateIndex
 
     def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)
@@ -34,45 +59,10 @@ class StateIndex(gym.ObservationWrapper, RecordConstructorArgs):
         return index
 
 
-def _feature_tables() -> list[np.ndarray]:
-    """The features of n, of m, of a, of n − m and of n − m − a, by the clipped count."""
-    n, m, a = np.arange(65), np.arange(17), np.arange(9)
-    backlog, unmet = np.arange(-12, 13), np.arange(-4, 5)
-    columns: list[list[np.ndarray]] = [
-        [np.log1p(n) - 1, n / 16, n == 0],
-        [np.log1p(m) - 1, m / 4 - 1, m == 0, *(m > k for k in range(1, 10))],
-        [a / 2, a == 0],
-        [backlog / 3, np.clip(backlog, -2, 2) / 2, backlog < 0, backlog > 0],
-        [unmet / 2],
-    ]
-    return [np.stack(group, axis=1, dtype=np.float32) for group in columns]
-
-
-_TABLES = _feature_tables()
-
-
-def features(observations: np.ndarray) -> np.ndarray:
-    """Bounded inputs for a network, from the counts alone. Works on one observation or a batch.
-
-    They are differences and indicators, because good policies are thresholds on those, and they
-    level off, so that what is learned for a long queue holds for any longer one.
-    """
-    counts = observations.astype(np.int64)
-    n, m, a = counts[..., 0::3], counts[..., 1::3], counts[..., 2::3]
-    rows = n, m, a, n - m + 12, n - m - a + 4
-    parts = [table.take(row, axis=0, mode="clip") for table, row in zip(_TABLES, rows, strict=True)]
-    return np.concatenate(parts, axis=-1).reshape(*observations.shape[:-1], -1)
-
-
-def feature_space(observation_space: gym.Space) -> gym.spaces.Box:
-    """The space of `features`, which is the same for all systems with as many sites."""
-    if observation_space.shape not in ((3,), (6,)):
-        raise ValueError(f"features are made from raw counts, not from {observation_space}")
-    return gym.spaces.Box(-4, 4, features(np.zeros(observation_space.shape)).shape, np.float32)
-
-
-class Features(gym.ObservationWrapper, RecordConstructorArgs):
+class Features(EitherWrapper, gym.ObservationWrapper):
     """Observe bounded features of the counts, such as log(1 + n), n − m clipped, and n == 0."""
+
+    _twin = vector_wrappers.VectorFeatures
 
     def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)
@@ -83,29 +73,27 @@ class Features(gym.ObservationWrapper, RecordConstructorArgs):
         return features(observation)
 
 
-class RewardCentring:
-    """Subtracts the running mean reward per tick, and divides by its size.
+class MaskInObservation(EitherWrapper, gym.ObservationWrapper):
+    """Observe `{"obs": the observation, "mask": the allowed actions}`, as Tianshou needs."""
 
-    The task never ends, so discounted values share one large constant that says nothing about the
-    actions. Centring removes it.
-    """
+    _twin = vector_wrappers.VectorMaskInObservation
 
-    def __init__(self, scale: float, memory: float) -> None:
-        self._scale, self._memory = positive("scale", scale), positive("memory", memory)
-        self._total = self._ticks = 0.0
+    def __init__(self, env: gym.Env) -> None:
+        RecordConstructorArgs.__init__(self)
+        gym.ObservationWrapper.__init__(self, env)
+        self.observation_space = vector_wrappers.masked_space(
+            env.observation_space, env.action_space
+        )
 
-    def __call__(self, rewards: Any, ticks: Any) -> Any:
-        """Centre rewards that were each summed over `ticks` ticks."""
-        elapsed = float(np.sum(ticks))
-        keep = self._memory / (self._memory + elapsed)
-        self._total = keep * self._total + float(np.sum(rewards))
-        self._ticks = keep * self._ticks + elapsed
-        mean = self._total / self._ticks
-        return self._scale * (rewards - mean * ticks) / (abs(mean) or 1.0)
+    def observation(self, observation: Any) -> dict[str, Any]:
+        mask = self.env.get_wrapper_attr("action_masks")()
+        return {"obs": observation, "mask": np.asarray(mask, dtype=np.int8)}
 
 
-class CentredReward(gym.Wrapper, RecordConstructorArgs):
+class CentredReward(EitherWrapper, gym.Wrapper):
     """Reward `scale * (r - mean) / |mean|`, with the mean over about the last `memory` steps."""
+
+    _twin = vector_wrappers.VectorCentredReward
 
     def __init__(self, env: gym.Env, scale: float = 0.03, memory: float = 100_000) -> None:
         RecordConstructorArgs.__init__(self, scale=scale, memory=memory)

@@ -2,8 +2,10 @@
 
 from .actions import Action, TwoSiteAction
 from .performance import Performance
+from .scoring.estimation import estimate_gap
 from .scoring.evaluation import Regret, Score, evaluate
 from .scoring.policies import tabulate
+from .scoring.regrets import GapEstimate
 from .solver.oblivious import Split, solve_oblivious
 from .solver.optimum import CapWarning, Solution, solve
 from .states import Caps
@@ -14,6 +16,7 @@ __all__ = [
     "Action",
     "CapWarning",
     "Caps",
+    "GapEstimate",
     "Performance",
     "PolicyTable",
     "Regret",
@@ -23,6 +26,7 @@ __all__ = [
     "Split",
     "TwoSite",
     "TwoSiteAction",
+    "estimate_gap",
     "evaluate",
     "solve",
     "solve_oblivious",

@@ -20,13 +20,16 @@ from .actions import EFFECTS, PROVISIONING, is_allowed
 from .states import Caps, StateSpace
 from .systems import System, TwoSite, sites_of
 
-__all__ = ["EVENTS", "Model"]
+__all__ = ["EVENTS", "NO_EVENT", "Model"]
 
 EVENTS = {
     1: ("arrival", "departure", "setup"),
     2: ("arrival1", "departure1", "setup1", "arrival2", "departure2", "setup2"),
 }
 """By the number of sites: the events, in the order of the columns of `Model.rates`."""
+
+NO_EVENT = "none"
+"""What an empty tick holds."""
 
 
 class Model:

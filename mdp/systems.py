@@ -120,8 +120,10 @@ def make_system(kind: type[_Kind], keywords: Mapping[str, Any]) -> _Kind:
         if name not in known:
             near = difflib.get_close_matches(str(name), known, n=1)
             hint = f"did you mean {near[0]!r}? " if near else ""
+            # Python's own words, which libraries look for when they try a keyword of theirs.
             raise TypeError(
-                f"{kind.__name__} has no parameter {name!r}; {hint}it takes {', '.join(known)}"
+                f"{kind.__name__} got an unexpected keyword argument {name!r}; "
+                f"{hint}it takes {', '.join(known)}"
             )
     return kind(**keywords)
 
@@ -133,9 +135,16 @@ def system_from_dict(fields: Mapping[str, Any]) -> System:
 
 def as_system(source: Any) -> System:
     """The system itself, or the one behind an environment or vector environment."""
-    system = getattr(getattr(source, "unwrapped", None), "system", source)
-    if not isinstance(system, System) and hasattr(source, "get_attr"):
-        system = source.get_attr("system")[0]
+    base = getattr(source, "unwrapped", None)
+    # The private name, since anyone can put an attribute called `system` on a wrapper.
+    system = getattr(base, "_system", source)
+    if not isinstance(system, System) and hasattr(base, "get_attr"):
+        system, *others = _systems_of_copies(base)
+        if any(other != system for other in others):
+            raise ValueError(
+                "the copies of this vector environment have different systems; "
+                "pass one of the copies, or a system"
+            )
     if not isinstance(system, System):
         hint = (
             "; leaderboard.SCENARIOS has the scenarios by name" if isinstance(source, str) else ""
@@ -145,6 +154,12 @@ def as_system(source: Any) -> System:
             f"not {type(source).__name__}{hint}"
         )
     return system
+
+
+def _systems_of_copies(vector: Any) -> Any:
+    if getattr(vector, "closed", False) and not hasattr(vector, "envs"):
+        raise ValueError("the environment's processes are closed; pass an open one, or a system")
+    return vector.get_attr("_system")
 
 
 def describe(system: System) -> str:

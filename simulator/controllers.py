@@ -1,33 +1,41 @@
 """Any kind of policy as a controller of the event simulator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from ..mdp.actions import PROVISIONING, action_index, action_names, is_allowed
+from ..mdp.actions import PROVISIONING, is_allowed
 from ..mdp.control import Controller, Rule, Timed, order_for
-from ..mdp.scoring.policies import read_policy, tabulate
-from ..mdp.scoring.trained import Predictor, is_trained_model
-from ..mdp.scoring.views import view_through
+from ..mdp.scoring.actors.trained import is_trained_model
+from ..mdp.scoring.beyond import deciding
+from ..mdp.scoring.policies import is_written_out, read_policy, tabulate
 from ..mdp.solver.optimum import model_of
 from ..mdp.systems import System, as_system
 from ..mdp.tables import PolicyTable
 from .engine import Engine
 
-__all__ = ["allowed_actions", "controller_for", "state_of"]
+__all__ = ["allowed_actions", "controlling", "state_of"]
 
 State = tuple[int, ...]
 
 
-def controller_for(policy: Any, engine: Engine, source: Any) -> Controller:
+@contextmanager
+def controlling(policy: Any, engine: Engine, source: Any) -> Iterator[Controller]:
     """A controller that plays `policy`. `source` is the user's system or environment."""
-    system = as_system(source)
     if isinstance(policy, Timed):
+        system = as_system(source)
         policy.check_playable(system)
-        return policy.controller(engine, system)
-    decide, pools = _decider(policy, engine, system, source), engine.pools
+        yield policy.controller(engine, system)
+    else:
+        with ExitStack() as stack:
+            yield _controller(_decider(policy, engine, source, stack), engine)
+
+
+def _controller(decide: Callable[[State], int], engine: Engine) -> Controller:
+    pools = engine.pools
 
     # Whether an action is allowed depends on the state alone, so the pair fixes the orders.
     @lru_cache(maxsize=2**18)
@@ -66,43 +74,41 @@ def _is_allowed(provisioning: int, engine: Engine) -> bool:
     return True
 
 
-def _decider(policy: Any, engine: Engine, system: System, source: Any) -> Callable[[State], int]:
-    sites = len(engine.pools)
+def _decider(policy: Any, engine: Engine, source: Any, stack: ExitStack) -> Callable[[State], int]:
+    system = as_system(source)
     if isinstance(policy, Rule):
         policy.check_playable(system)
         engine.pools[0].start(policy.standing_servers(system))
-    elif isinstance(policy, np.ndarray | list | tuple) and np.ndim(policy) == 2:
-        return _random_decider(policy, engine, system)
     elif isinstance(policy, PolicyTable):
-        policy.check_sites(sites)
-    elif is_trained_model(policy):
-        return _trained_decider(policy, engine, source)
-    elif callable(policy) and not isinstance(policy, type):
-        # Asked at every event, since it may be random or remember things.
-        view, n_actions = view_through(source), len(action_names(sites))
-        return lambda state: action_index(
-            view.action(policy(view.observations(np.array([state]))[0])), n_actions
-        )
-    else:
+        policy.check_sites(len(engine.pools))
+    elif is_written_out(policy) and np.ndim(policy) == 2:
+        return _random_decider(policy, engine, system)
+    elif is_written_out(policy) or _observes_an_index(policy):
         policy = tabulate(policy, source)
+    else:
+        return _asked_decider(policy, engine, source, stack)
     return lru_cache(maxsize=2**18)(policy.__call__)
 
 
-def _trained_decider(policy: Any, engine: Engine, source: Any) -> Callable[[State], int]:
+def _observes_an_index(policy: Any) -> bool:
+    """A state has an index only within the caps."""
+    return is_trained_model(policy) and policy.observation_space.shape == ()
+
+
+def _asked_decider(
+    policy: Any, engine: Engine, source: Any, stack: ExitStack
+) -> Callable[[State], int]:
     """A network is asked beyond the caps too, since how it meets a burst is the question."""
-    # Tabulating also checks that the model was trained on these observations.
-    table = tabulate(policy, source)
-    if policy.observation_space.shape == ():
-        # It observes a state's index, which exists only within the caps.
-        return lru_cache(maxsize=2**18)(table.__call__)
-    predictor = Predictor(policy, source)
+    decide, is_pure = stack.enter_context(deciding(policy, source))
 
-    @lru_cache(maxsize=2**18)
-    def decide(state: State) -> int:
-        masks = np.tile(allowed_actions(engine), (1, len(engine.pools)))
-        return int(predictor.in_states(np.array([state]), masks)[0])
+    def mask() -> np.ndarray:
+        return np.array(allowed_actions(engine) * len(engine.pools))
 
-    return decide
+    def ask(state: State) -> int:
+        return decide(state, mask)
+
+    # Any other is asked at every event, since it may be random or remember things.
+    return lru_cache(maxsize=2**18)(ask) if is_pure else ask
 
 
 def _random_decider(policy: Any, engine: Engine, system: System) -> Callable[[State], int]:

@@ -10,7 +10,7 @@ from ..mdp.checks import count
 from ..mdp.performance import Performance
 from ..mdp.systems import as_system
 from ..mdp.tables import PolicyTable
-from .controllers import controller_for
+from .controllers import controlling
 from .workloads import Distribution, start_engine
 
 __all__ = ["Replay", "replay"]
@@ -65,29 +65,31 @@ def replay(
         raise ValueError("the trace needs arrivals at two different times at least")
     rng = np.random.default_rng(count("seed", seed, least=0, most=2**128))
     engine = start_engine(base, rng, trace, service, setup)
-    control, pool = controller_for(policy, engine, system), engine.pools[0]
-
-    control("start", 0)
+    pool = engine.pools[0]
     marks, spacing = [(0.0, 0.0, 0.0)], trace.duration / _POINTS
     caps = policy.caps if isinstance(policy, PolicyTable) else None
     events = beyond_caps = 0
     next_mark = spacing
-    while not engine.is_finished:
-        event, site = engine.advance()
-        while engine.now >= next_mark:
-            # The counts were constant since the last event, so the totals can be read back.
-            back = engine.now - next_mark
-            n, servers = pool.n - (event == "arrival") + (event == "departure"), pool.m + pool.a
-            marks.append(
-                (next_mark, pool.request_time - n * back, pool.server_time - servers * back)
-            )
-            next_mark += spacing if len(marks) <= _POINTS else next_mark / _POINTS * 8
-        events += 1
-        if caps and (
-            pool.n > caps.requests or pool.m + pool.a > caps.servers[0] or pool.a > caps.setups[0]
-        ):
-            beyond_caps += 1
-        control(event, site)
+    with controlling(policy, engine, system) as control:
+        control("start", 0)
+        while not engine.is_finished:
+            event, site = engine.advance()
+            while engine.now >= next_mark:
+                # The counts were constant since the last event, so the totals can be read back.
+                back = engine.now - next_mark
+                n, servers = pool.n - (event == "arrival") + (event == "departure"), pool.m + pool.a
+                marks.append(
+                    (next_mark, pool.request_time - n * back, pool.server_time - servers * back)
+                )
+                next_mark += spacing if len(marks) <= _POINTS else next_mark / _POINTS * 8
+            events += 1
+            if caps and (
+                pool.n > caps.requests
+                or pool.m + pool.a > caps.servers[0]
+                or pool.a > caps.setups[0]
+            ):
+                beyond_caps += 1
+            control(event, site)
 
     times, *totals = np.array(marks).T
     responses = np.frombuffer(engine.responses)

@@ -12,7 +12,7 @@ from ..logs import Trace
 from ..mdp.checks import count, positive
 from ..mdp.performance import Performance
 from ..mdp.systems import TwoSite, as_system
-from .controllers import controller_for
+from .controllers import controlling
 from .engine import Engine
 from .workloads import Distribution, start_engine
 
@@ -71,15 +71,15 @@ def simulate(
         count("seed", seed, least=0, most=2**128)
 
     engine = start_engine(base, np.random.default_rng(seed), arrivals, service, setup)
-    control = controller_for(policy, engine, system)
-    control("start", 0)
     marks = []
-    for batch in range(_BATCHES + 1):
-        end = int(warmup * requests) + batch * per_batch
-        while engine.arrived < end:
-            control(*engine.advance())
-        marks.append(_totals(engine, base.transfer_time if isinstance(base, TwoSite) else 0))
-        del engine.responses[:]
+    with controlling(policy, engine, system) as control:
+        control("start", 0)
+        for batch in range(_BATCHES + 1):
+            end = int(warmup * requests) + batch * per_batch
+            while engine.arrived < end:
+                control(*engine.advance())
+            marks.append(_totals(engine, base.transfer_time if isinstance(base, TwoSite) else 0))
+            del engine.responses[:]
 
     backlog = sum(pool.n for pool in engine.pools) - sum(pool.m for pool in engine.pools)
     if backlog > max(100, per_batch):

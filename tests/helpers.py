@@ -15,7 +15,8 @@ import serveralloc as sa
 
 ROOT = Path(__file__).parent.parent
 MARKOV_IDS = ["ServerAlloc-v0", "ServerAllocTwoSite-v0"]
-ALL_IDS = [*MARKOV_IDS, "ServerAllocTrace-v0"]
+VECTOR_IDS = [*MARKOV_IDS, "ServerAllocShaped-v0"]
+ALL_IDS = [*VECTOR_IDS, "ServerAllocTrace-v0"]
 POOL = sa.SingleSite(1, 1, 2, max_servers=None)
 FIXED = {"service": "deterministic", "setup": "deterministic"}
 

@@ -1,9 +1,4 @@
-"""`evaluate`: the exact score of a policy, and where its gap comes from.
-
-With v the optimal relative values and g the optimum, a setting p picked in state s accrues regret
-at the rate cost(p) + Σ q(p, s′) (v(s′) − v(s)) − g. The terms in v cancel in any policy's long-run
-average, so the mean of that rate is exactly the policy's objective minus the optimum.
-"""
+"""`evaluate`: the exact score of a policy, and where its gap comes from."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,16 +8,15 @@ import numpy as np
 from ..control import Rule, Timed
 from ..model import Model
 from ..performance import Performance, measures_in
-from ..solver.caps import at_chosen_server_cap, caps_for_rule, first_caps
+from ..solver.caps import caps_for_rule, first_caps
 from ..solver.chains import Choices, occupancy
-from ..solver.optimum import NEGLIGIBLE, Solved, solve_model, solved, warn_if_cap_matters
+from ..solver.optimum import Solved, solve_model, solved, warn_if_cap_matters
 from ..systems import System, as_system
-from .policies import choices_of, likeliest_actions, read_policy
+from .policies import choices_of, is_written_out, likeliest_actions, read_policy
+from .regrets import is_saturated, regret_of
+from .stacks.comparing import warn_if_actions_change
 
 __all__ = ["Regret", "Score", "evaluate", "rule_performance"]
-
-# Even the optimum touches the chosen cap on servers, when it races setups.
-_NEGLIGIBLE_AT_SERVER_CAP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +57,22 @@ class Score(Performance):
     regret: Regret | None = field(repr=False, compare=False)
 
 
-def evaluate(policy: Any, system: Any) -> Score:
+def evaluate(policy: Any, system: Any, *, deterministic: bool = True) -> Score:
     """Score a policy exactly: its long-run averages from the empty system, with no sampling.
 
     Args:
         policy: A `PolicyTable`; an array of actions, or of action probabilities, by state; a
-            baseline; a Stable-Baselines3 model, played deterministically, with masks if it takes
-            them; or a deterministic callable from one observation to an action.
-        system: A system or an environment. A callable sees that environment's observation
-            wrappers. A model sees those that it was trained behind, or these if it was loaded.
+            baseline; a model of Stable-Baselines3, Tianshou or TorchRL; or a torch module or a
+            function, of one observation or a batch, that gives an action or a score for each
+            action. Of scores, the best allowed action is taken.
+        system: A system, or the environment that the policy plays in, with its wrappers. That is
+            put in each state, and left as it was. A Stable-Baselines3 model brings its own.
+        deterministic: False scores the policy as it samples: from a model's own distribution, from
+            the probabilities that a function gives, or from the softmax of the allowed scores.
+
+    Raises:
+        ValueError: A trial run showed memory or randomness, in the policy or in a wrapper.
+            `estimate_gap` scores those.
 
     A policy is scored within the caps of the environment. Baselines need no caps, so for them unset
     caps grow until they no longer matter.
@@ -79,6 +80,8 @@ def evaluate(policy: Any, system: Any) -> Score:
     best = solved(as_system(system))
     warn_if_cap_matters(best.solution)
     model, optimum = best.model, best.solution.objective
+    if is_written_out(policy):
+        warn_if_actions_change(system)
     if isinstance(policy, Timed):
         exact = policy.performance(model.system)
         gap = exact.objective / optimum - 1
@@ -92,21 +95,20 @@ def evaluate(policy: Any, system: Any) -> Score:
             best = solve_model(model)
             optimum = best.solution.objective
     else:
-        choices = choices_of(read_policy(policy, model, system), model)
+        choices = choices_of(read_policy(policy, model, system, deterministic), model)
         share = occupancy(model, choices)
 
     states, settings, weights = choices
     time = share[states] * weights
     objective, response_time, cost = measures_in(model, settings, time)
     cap_probability = float(share[model.at_request_cap].sum())
-    at_server_cap = time[at_chosen_server_cap(model, settings).any(axis=1)].sum()
     return Score(
         objective,
         response_time,
         cost,
         gap=objective / optimum - 1,
         optimum=optimum,
-        saturated=bool(cap_probability > NEGLIGIBLE or at_server_cap > _NEGLIGIBLE_AT_SERVER_CAP),
+        saturated=is_saturated(best, states, settings, time),
         cap_probability=cap_probability,
         regret=_regret(best, choices, share),
     )
@@ -129,10 +131,9 @@ def _play_rule(rule: Rule, model: Model) -> tuple[Model, Choices, np.ndarray]:
 
 
 def _regret(best: Solved, choices: Choices, share: np.ndarray) -> Regret:
-    model, values, optimum = best.model, best.optimum.values, best.solution.objective
+    model, optimum = best.model, best.solution.objective
     states, settings, weights = (column[share[choices[0]] > 0] for column in choices)
-    steps = values[model.targets[settings]] - values[states, None]
-    rate = model.cost[settings] + np.einsum("pe,pe->p", model.rates[settings], steps) - optimum
+    rate = regret_of(best, states, settings)
     shares = np.bincount(states, weights * rate, model.n_states) * share / optimum
 
     visited = np.flatnonzero(share)

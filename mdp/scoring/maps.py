@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..actions import action_names
+from ..control import Rule
 from ..solver.optimum import solved
 from ..systems import as_system
 from .evaluation import Regret, Score, evaluate
@@ -41,8 +42,9 @@ def policy_map_data(policy: Any, system: Any) -> PolicyMap:
     """For one site a grid of fleets × requests; for two, a grid of n₂ × n₁ for each main fleet."""
     best = solved(as_system(system))
     model, space = best.model, best.model.space
-    chosen = likeliest_actions(choices_of(read_policy(policy, model, system), model), model)
-    score = evaluate(policy, system)
+    actions = read_policy(policy, model, system)
+    chosen = likeliest_actions(choices_of(actions, model), model)
+    score = evaluate(policy if isinstance(policy, Rule) else actions, model.system)
     assert isinstance(score.regret, Regret)
 
     regret, time = np.zeros((2, model.n_states))

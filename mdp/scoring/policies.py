@@ -4,17 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from ..actions import action_index, check_actions
+from ..actions import check_actions
 from ..control import Rule, Timed
 from ..model import Model
 from ..solver.chains import Choices
 from ..solver.optimum import model_of
 from ..systems import as_system
 from ..tables import PolicyTable
-from .trained import Predictor, is_trained_model
-from .views import view_through
+from .asking import ask_everywhere
 
-__all__ = ["choices_of", "likeliest_actions", "read_policy", "tabulate"]
+__all__ = ["choices_of", "is_written_out", "likeliest_actions", "read_policy", "tabulate"]
 
 
 def tabulate(policy: Any, system: Any) -> PolicyTable:
@@ -30,32 +29,29 @@ def tabulate(policy: Any, system: Any) -> PolicyTable:
     return PolicyTable(model.system, model.caps, effective)
 
 
-def read_policy(policy: Any, model: Model, env: Any) -> np.ndarray:
+def read_policy(policy: Any, model: Model, env: Any, deterministic: bool = True) -> np.ndarray:
     """The action in each state, or the probability of each action in each state."""
-    states = model.space.states
     if isinstance(policy, Timed):
         raise ValueError(
             f"{policy} lies outside the decision model, which has one action for each event and "
             "no timers or memory; use its performance(), or simulate()"
         )
+    if not is_written_out(policy):
+        return ask_everywhere(policy, env, model, deterministic)
     if isinstance(policy, Rule):
         policy.check_playable(model.system)
-        return policy.actions(*states.T)
+        return policy.actions(*model.space.states.T)
     if isinstance(policy, PolicyTable):
         policy.check_sites(model.space.sites)
-        return policy.actions if policy.caps == model.caps else policy.actions_in(states)
-    if isinstance(policy, np.ndarray | list | tuple):
-        return _checked(np.asarray(policy), model)
-    if is_trained_model(policy):
-        return _checked(Predictor(policy, env).everywhere(model), model)
-    if isinstance(policy, type):
-        raise TypeError(f"{policy.__name__} is a class; pass an instance, {policy.__name__}(...)")
-    if callable(policy):
-        return _ask_in_each_state(policy, model, env)
-    raise TypeError(
-        "a policy is a PolicyTable, an array by state, a baseline, a Stable-Baselines3 model or "
-        f"a callable, not {type(policy).__name__}"
-    )
+        return (
+            policy.actions if policy.caps == model.caps else policy.actions_in(model.space.states)
+        )
+    return _checked(np.asarray(policy), model)
+
+
+def is_written_out(policy: Any) -> bool:
+    """Whether a policy is given by state, so that it needs no environment."""
+    return isinstance(policy, Rule | Timed | PolicyTable | np.ndarray | list | tuple)
 
 
 def choices_of(actions: np.ndarray, model: Model) -> Choices:
@@ -75,28 +71,6 @@ def likeliest_actions(choices: Choices, model: Model) -> np.ndarray:
     rising = np.argsort(weights, kind="stable")
     likeliest[states[rising]] = settings[rising]
     return model.actions_to(likeliest)
-
-
-def _ask_in_each_state(policy: Any, model: Model, env: Any) -> np.ndarray:
-    view, states = view_through(env), model.space.states
-
-    def ask(states: np.ndarray) -> list[int]:
-        actions = []
-        for state, observation in zip(states, view.observations(states), strict=True):
-            chosen = view.action(policy(observation))
-            try:
-                actions.append(action_index(chosen, model.n_actions))
-            except ValueError as error:
-                raise ValueError(f"in state {state.tolist()}: {error}") from None
-        return actions
-
-    actions, again = np.array(ask(states)), slice(None, None, -1 - len(states) // 2000)
-    if ask(states[again]) != actions[again].tolist():
-        raise ValueError(
-            "the policy gave two different actions for one observation; make it deterministic, "
-            "as with predict(..., deterministic=True), or pass an array of its probabilities"
-        )
-    return actions
 
 
 def _checked(table: np.ndarray, model: Model) -> np.ndarray:

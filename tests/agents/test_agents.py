@@ -1,4 +1,3 @@
-import json
 import warnings
 
 import gymnasium as gym
@@ -6,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import global_generators
+from networks import TINY, scrambled
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from sb3_contrib.common.maskable.utils import get_action_masks
@@ -21,15 +21,6 @@ from serveralloc.agents import AGENTS, ExactGapCallback, ServerAllocVecEnv, VecF
 from serveralloc.agents.network import LeanMaskablePolicy
 
 DUAL = sa.SingleSite()
-TINY = {"n_steps": 64, "batch_size": 64, "n_epochs": 1, "seed": 0}
-
-
-def scrambled(model):
-    """An untrained network barely looks at its input. This one does."""
-    torch.manual_seed(0)
-    for parameter in model.policy.parameters():
-        torch.nn.init.normal_(parameter, std=1.0 if parameter.ndim > 1 else 0.01)
-    return model
 
 
 def assert_table_is_what_the_model_plays(model, table, raw_state):
@@ -96,7 +87,7 @@ def test_a_loaded_model_needs_its_normaliser(algorithm, wrap):
         sa.evaluate(algorithm.load("model.zip"), wrap(gym.make("ServerAlloc-v0")))
 
 
-def test_masks_survive_harmless_wrappers_and_changed_ones_are_refused():
+def test_a_model_gets_the_masks_that_its_wrappers_give():
     def score(wrap):
         return sa.evaluate(
             scrambled(MaskablePPO("MlpPolicy", wrap(gym.make("ServerAlloc-v0")))), DUAL
@@ -105,8 +96,9 @@ def test_masks_survive_harmless_wrappers_and_changed_ones_are_refused():
     plain = score(lambda env: env)
     assert score(lambda env: gym.wrappers.TransformAction(env, lambda x: x, None)) == plain
     assert score(lambda env: ActionMasker(env, lambda x: x.unwrapped.action_masks())) == plain
-    with pytest.raises(ValueError, match="changes the action masks"):
-        score(lambda env: ActionMasker(env, lambda _: np.array([True, True, True, False])))
+    only_ia = score(lambda env: ActionMasker(env, lambda _: np.array([False, True, False, False])))
+    assert only_ia.gap == pytest.approx(sa.evaluate(sa.baselines.AlwaysOn(), DUAL).gap)
+    assert only_ia != plain
 
 
 def test_a_network_meets_a_burst_itself_rather_than_through_a_tables_rule():
@@ -129,10 +121,11 @@ def test_a_model_trained_in_subprocesses_is_scored_behind_all_its_wrappers():
 
     env = VecNormalize(SubprocVecEnv([make], "spawn"))
     model = scrambled(MaskablePPO("MlpPolicy", env, **TINY).learn(64))
-    with pytest.raises(ValueError, match="another process"):
-        sa.evaluate(model, DUAL)
-    table = sa.tabulate(model, make())
+    table = sa.tabulate(model, DUAL)
+    assert table == sa.tabulate(model, make())
     env.close()
+    with pytest.raises(ValueError, match="other observations"):
+        sa.evaluate(model, make())
     env.venv = make_vec_env(make)
     assert table == sa.tabulate(model, DUAL)
 
@@ -216,15 +209,6 @@ def test_a_seed_fixes_the_run_and_no_global_generator_is_touched(agent):
 )
 def test_an_agent_learns_to_beat_off_when_idle_by_far(agent, system, steps):
     assert train(agent, system, steps=steps, seed=0).curve[-1][1] < 0.05
-
-
-def test_a_zip_is_unpickled_only_behind_the_flag(cli):
-    model = scrambled(MaskablePPO("MlpPolicy", sa.envs.Features(gym.make("ServerAlloc-v0"))))
-    model.save("model.zip")
-    assert "unpickles" in cli("evaluate", "model.zip", fails=True).stderr
-    result = cli("evaluate", "model.zip", "--unpickle", "--submit", "mine", "--format", "json")
-    assert json.loads(result.stdout)["gap"] == pytest.approx(sa.evaluate(model, DUAL).gap)
-    assert "mine (yours)" in cli("leaderboard", "--scenario", "dual").stdout
 
 
 def test_a_trained_model_runs_unchanged_on_the_trace_environment():

@@ -155,9 +155,10 @@ def test_observations_and_masks_are_fresh_and_typed(env_id):
     observation, info = env.reset(seed=0)
     assert info["action_mask"].dtype == np.int8
     assert env.get_wrapper_attr("action_masks")().tolist() == info["action_mask"].tolist()
+    first = observation.tolist()
     observation[:], info["action_mask"][:] = 9, 0
     observation, info = env.reset(seed=0)
-    assert not observation.any()
+    assert observation.tolist() == first
     assert info["action_mask"][0]
     assert type(env.step(np.array(1))[1]) is float
 
@@ -173,8 +174,9 @@ def test_misuse_is_an_error(env_id):
             env.step(action)
     with pytest.raises(TypeError, match="not both"):
         gym.make(env_id, system=sa.SingleSite(), setup_time=1)
+    wrong = {"ServerAllocTwoSite-v0": sa.SingleSite(), "ServerAllocShaped-v0": "dual"}
     with pytest.raises(TypeError, match="takes a"):
-        gym.make(env_id, system=sa.SingleSite() if "Two" in env_id else sa.TwoSite())
+        gym.make(env_id, system=wrong.get(env_id, sa.TwoSite()))
 
 
 @pytest.mark.parametrize("env_id", ALL_IDS)

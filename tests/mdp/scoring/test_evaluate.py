@@ -1,4 +1,3 @@
-import threading
 from fractions import Fraction
 
 import gymnasium as gym
@@ -119,51 +118,6 @@ def test_a_callable_sees_the_wrappers_of_the_environment():
 
     shifted = gym.wrappers.TransformAction(env, lambda action: (action + 1) % 4, env.action_space)
     assert abs(sa.evaluate(lambda index: (actions[index] - 1) % 4, shifted).gap) < 1e-12
-
-
-class Mirror(gym.Wrapper):
-    def step(self, action):
-        return self.env.step(3 - action)
-
-
-class Repeat(gym.Wrapper):
-    def step(self, action):
-        self.env.step(action)
-        return self.env.step(action)
-
-
-def test_a_random_callable_is_refused():
-    rng = np.random.default_rng(0)
-    with pytest.raises(ValueError, match="two different actions"):
-        sa.evaluate(lambda obs: int(rng.random() < 0.05), DUAL)
-
-
-def test_wrappers_that_cannot_be_inspected_are_refused():
-    doubled = gym.wrappers.vector.TransformObservation(
-        gym.make_vec("ServerAlloc-v0"), lambda x: 2 * x
-    )
-    with pytest.raises(ValueError, match="no telling what TransformObservation"):
-        sa.evaluate(lambda obs: 0, doubled)
-    locked = gym.Wrapper(gym.make("ServerAlloc-v0"))
-    locked.lock = threading.Lock()
-    with pytest.raises(ValueError, match="cannot copy"):
-        sa.evaluate(lambda obs: 0, locked)
-
-
-@pytest.mark.parametrize(
-    "wrap",
-    [
-        lambda env: gym.wrappers.FrameStackObservation(env, 2),
-        lambda env: gym.wrappers.DelayObservation(env, 1),
-        gym.wrappers.TimeAwareObservation,
-        lambda env: gym.wrappers.StickyAction(env, 0.25),
-        Mirror,
-        Repeat,
-    ],
-)
-def test_a_wrapper_with_memory_or_hidden_effects_is_refused(wrap):
-    with pytest.raises(ValueError, match="not a function of the state"):
-        sa.evaluate(lambda obs: 0, wrap(gym.make("ServerAlloc-v0")))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,145 @@
+"""`ServerAllocShaped-v0`, single and vector: any system, ready to learn from."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from gymnasium.vector.utils import batch_space
+
+from ..mdp.actions import action_index
+from ..mdp.systems import System
+from .base import lent_step
+from .markov import ServerAllocEnv
+from .shaping import RewardCentring, feature_space, features
+from .vector import ServerAllocVectorEnv
+
+__all__ = ["EPISODE_LENGTH", "ServerAllocShapedEnv", "ServerAllocShapedVectorEnv"]
+
+EPISODE_LENGTH = 250
+"""The events after which the registered environment is truncated."""
+
+_SCALE, _MEMORY = 0.03, 100_000
+
+
+def _centring() -> RewardCentring:
+    return RewardCentring(_SCALE, _MEMORY)
+
+
+class ServerAllocShapedEnv(ServerAllocEnv):
+    """`ServerAlloc-v0` or `ServerAllocTwoSite-v0`, in the form that a stock agent learns from.
+
+    It knows nothing of the optimum, and a policy learned here is a policy for the plain id.
+
+    ## Observation
+    The `Features` of the counts. `state` has the counts themselves.
+
+    ## Action
+    As in the plain id, and held until the next real event.
+
+    ## Step and reward
+    A step lasts until that event. The reward is the plain id's, summed over the step's ticks, less
+    its running mean and scaled down, as by `CentredReward`. A seeded reset starts that mean anew.
+
+    ## Info
+    As in the plain id, and `ticks` and `plain_reward`: the plain id's steps, and their sum.
+    The attribute `total_ticks` counts all ticks so far, which is what the leaderboard calls steps.
+
+    ## Start and end
+    As in the plain id, but `gym.make` truncates after 250 steps.
+
+    ## Arguments
+    A `scenario` or a `system` of either kind, or either kind's keywords.
+    """
+
+    _kind = None
+
+    def __init__(
+        self,
+        system: System | None = None,
+        render_mode: str | None = None,
+        *,
+        scenario: str | None = None,
+        **parameters: Any,
+    ) -> None:
+        super().__init__(system, render_mode, scenario=scenario, **parameters)
+        self.observation_space = feature_space(self.observation_space)
+        self._centre, self.total_ticks = _centring(), 0
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        counts, info = super().reset(seed=seed, options=options)
+        if seed is not None:
+            self._centre = _centring()
+        return features(counts), info | {"ticks": 0, "plain_reward": 0.0}
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        if self._walks:
+            (counts, reward, _, _, info), ticks = lent_step(self._walks[0], action, hold=True)
+        else:
+            ticks = self._skip_empty_ticks(action) + 1
+            counts, each, _, _, info = super().step(action)
+            reward = each * ticks
+        self.total_ticks += ticks
+        info |= {"ticks": ticks, "plain_reward": reward}
+        return features(counts), float(self._centre(reward, ticks)), False, False, info
+
+    def _skip_empty_ticks(self, action: Any) -> int:
+        """Use up the draws that would give empty ticks under `action`, and count them."""
+        dynamics = self._dynamics
+        setting = dynamics.settings[self._state, action_index(action, dynamics.n_actions)]
+        chance, skipped = float(dynamics.thresholds[-1, setting]), 0
+        while True:
+            if not self._draws or self._drawn_from is not self._np_random:
+                self._draw_more()
+            if self._draws[-1] < chance:
+                return skipped
+            self._draws.pop()
+            skipped += 1
+
+
+class ServerAllocShapedVectorEnv(ServerAllocVectorEnv):
+    """`num_envs` copies of `ServerAllocShaped-v0`, with one running mean of the reward."""
+
+    _kind = None
+    _holds_actions = True
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        system: System | None = None,
+        max_episode_steps: int | None = EPISODE_LENGTH,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+        *,
+        scenario: str | None = None,
+        **parameters: Any,
+    ) -> None:
+        shared = num_envs, system, max_episode_steps, autoreset_mode, render_mode
+        super().__init__(*shared, scenario=scenario, **parameters)
+        self.single_observation_space = feature_space(self.single_observation_space)
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self._centre, self.total_ticks = _centring(), 0
+
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        if seed is not None:
+            self._centre = _centring()
+        return super().reset(seed=seed, options=options)
+
+    def _observations(self) -> np.ndarray:
+        return features(super()._observations())
+
+    def _info(self, allowed: np.ndarray, which: np.ndarray) -> dict[str, Any]:
+        return super()._info(allowed, which) | {
+            "ticks": np.zeros(self.num_envs, dtype=np.int64),
+            "_ticks": which.copy(),
+            "plain_reward": np.zeros(self.num_envs),
+            "_plain_reward": which.copy(),
+        }
+
+    def _shape(self, rewards: np.ndarray, ticks: np.ndarray, info: dict[str, Any]) -> np.ndarray:
+        self.total_ticks += int(ticks.sum())
+        info["ticks"], info["plain_reward"] = ticks, rewards
+        return self._centre(rewards, ticks)

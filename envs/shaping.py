@@ -1,0 +1,70 @@
+"""Features and centred rewards, which the wrappers and the shaped environment share."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ..mdp.checks import positive
+
+__all__ = ["RewardCentring", "feature_space", "features"]
+
+
+def _feature_tables() -> list[np.ndarray]:
+    """The features of n, of m, of a, of n − m and of n − m − a, by the clipped count."""
+    n, m, a = np.arange(65), np.arange(17), np.arange(9)
+    backlog, unmet = np.arange(-12, 13), np.arange(-4, 5)
+    columns: list[list[np.ndarray]] = [
+        [np.log1p(n) - 1, n / 16, n == 0],
+        [np.log1p(m) - 1, m / 4 - 1, m == 0, *(m > k for k in range(1, 10))],
+        [a / 2, a == 0],
+        [backlog / 3, np.clip(backlog, -2, 2) / 2, backlog < 0, backlog > 0],
+        [unmet / 2],
+    ]
+    return [np.stack(group, axis=1, dtype=np.float32) for group in columns]
+
+
+_TABLES = _feature_tables()
+
+
+def features(observations: np.ndarray) -> np.ndarray:
+    """Bounded inputs for a network, from the counts alone. Works on one observation or a batch.
+
+    They are differences and indicators, because good policies are thresholds on those, and they
+    level off, so that what is learned for a long queue holds for any longer one.
+    """
+    counts = observations.astype(np.int64)
+    n, m, a = counts[..., 0::3], counts[..., 1::3], counts[..., 2::3]
+    rows = n, m, a, n - m + 12, n - m - a + 4
+    parts = [table.take(row, axis=0, mode="clip") for table, row in zip(_TABLES, rows, strict=True)]
+    return np.concatenate(parts, axis=-1).reshape(*observations.shape[:-1], -1)
+
+
+def feature_space(observation_space: gym.Space) -> gym.spaces.Box:
+    """The space of `features`, which is the same for all systems with as many sites."""
+    if observation_space.shape not in ((3,), (6,)):
+        raise ValueError(f"features are made from raw counts, not from {observation_space}")
+    return gym.spaces.Box(-4, 4, features(np.zeros(observation_space.shape)).shape, np.float32)
+
+
+class RewardCentring:
+    """Subtracts the running mean reward per tick, and divides by its size.
+
+    The task never ends, so discounted values share one large constant that says nothing about the
+    actions. Centring removes it.
+    """
+
+    def __init__(self, scale: float, memory: float) -> None:
+        self._scale, self._memory = positive("scale", scale), positive("memory", memory)
+        self._total = self._ticks = 0.0
+
+    def __call__(self, rewards: Any, ticks: Any) -> Any:
+        """Centre rewards that were each summed over `ticks` ticks."""
+        elapsed = float(np.sum(ticks))
+        if not elapsed:
+            return 0.0 * rewards
+        keep = self._memory / (self._memory + elapsed)
+        self._total = keep * self._total + float(np.sum(rewards))
+        self._ticks = keep * self._ticks + elapsed
+        mean = self._total / self._ticks
+        return self._scale * (rewards - mean * ticks) / (abs(mean) or 1.0)

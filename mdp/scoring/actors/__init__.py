@@ -1,0 +1,1 @@
+"""Asking a function, a network or a trained model for its actions."""

@@ -1,0 +1,92 @@
+"""What every kind of policy is to the scorer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ...states import StateSpace
+
+__all__ = ["Actor", "Answer", "NoExactScore", "Sight", "WrittenOut"]
+
+
+class NoExactScore(ValueError):
+    """The policy, behind its wrappers, is not a function of the state."""
+
+    def __init__(self, cause: str, mend: str = "") -> None:
+        super().__init__(
+            f"{cause}, so it has no exact score; estimate_gap(policy, env) gives it a gap with a "
+            f"confidence interval. {mend}".rstrip(". ")
+        )
+        self.cause, self.mend = cause, mend
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return type(self), (self.cause, self.mend)
+
+
+class Sight(Protocol):
+    """What a policy is shown: a borrowed environment, or observations gathered from one."""
+
+    size: int
+    starts: np.ndarray
+    n_actions: int | None
+
+    @property
+    def one(self) -> Any:
+        """The first observation."""
+
+    @property
+    def batch(self) -> Any:
+        """All `size` observations."""
+
+    def masks(self) -> np.ndarray:
+        """The masks of the rows that matter, which are the first ones."""
+
+
+class Answer(NamedTuple):
+    """One of: an action for each row; a score for each action in each row; or its probability."""
+
+    actions: Any = None
+    scores: np.ndarray | None = None
+    chances: np.ndarray | None = None
+
+
+class Actor(ABC):
+    """A user's policy, with one way to ask it.
+
+    Attributes:
+        takes_batches: Whether it answers for every row, and not for the first alone.
+        is_network: Whether it can be asked about any observations, away from their environment.
+        is_pure: Whether its library's code ensures equal answers to equal questions.
+        has_memory: Whether it is known to carry a state from step to step.
+    """
+
+    takes_batches = is_network = True
+    is_pure = has_memory = False
+    _state: Any = None
+
+    @abstractmethod
+    def answer(self, sight: Sight, deterministic: bool) -> Answer:
+        """Ask the policy once."""
+
+    def forget(self) -> None:
+        """Drop the state that a recurrent network carries."""
+        self._state = None
+
+    @contextmanager
+    def ready(self) -> Iterator[None]:
+        """The policy is asked within this block."""
+        yield
+
+
+class WrittenOut(Actor):
+    """An action, or the probability of each, for every state. It is shown raw counts."""
+
+    def __init__(self, table: np.ndarray, space: StateSpace) -> None:
+        self._table, self._space = table, space
+
+    def answer(self, sight: Sight, deterministic: bool) -> Answer:
+        rows = self._table[self._space.index(sight.batch)]
+        return Answer(rows) if rows.ndim == 1 else Answer(chances=rows)

@@ -1,0 +1,93 @@
+"""Any callable: of one observation or a batch, of arrays or tensors, to actions or scores."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .base import Actor, Answer, Sight
+from .tensors import as_array, as_tensors, loaded_torch
+
+__all__ = ["Function", "read_batch"]
+
+
+class _WrongForm(ValueError):
+    """The result is not of the form that was tried."""
+
+
+class Function(Actor):
+    """Its form is found at the first call, by trying each in turn.
+
+    Attributes:
+        is_plain: Whether it has taken one observation as it comes, and given a whole number.
+    """
+
+    is_network = takes_batches = False
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.function, self.is_plain = function, False
+        self._form: Callable[[Sight], Answer] | None = None
+
+    def answer(self, sight: Sight, deterministic: bool) -> Answer:
+        if self._form:
+            return self._form(sight)
+        forms = [(self._one, False), (self._batch, True)]
+        if loaded_torch():
+            forms += [(self._tensor_batch, True), (self._one_tensor, False)]
+        errors: list[Exception] = []
+        for form, takes_batches in forms:
+            try:
+                answer = form(sight)
+            except Exception as error:  # A function may fail in any way on the wrong form.
+                errors.append(error)
+            else:
+                self._form, self.takes_batches = form, takes_batches
+                return answer
+        # A result of the wrong shape says more than a failure on the wrong kind of input.
+        raise next((error for error in errors if isinstance(error, _WrongForm)), errors[0])
+
+    def _one(self, sight: Sight) -> Answer:
+        result = self.function(sight.one)
+        self.is_plain = isinstance(result, int | np.integer)
+        return _read_one(result, sight)
+
+    def _one_tensor(self, sight: Sight) -> Answer:
+        return _read_one(self.function(as_tensors(sight.one)), sight)
+
+    def _batch(self, sight: Sight) -> Answer:
+        return read_batch(self.function(sight.batch), sight)
+
+    def _tensor_batch(self, sight: Sight) -> Answer:
+        return read_batch(self.function(as_tensors(sight.batch)), sight)
+
+
+def _read_one(result: Any, sight: Sight) -> Answer:
+    if isinstance(result, int | np.integer):
+        return Answer([result])
+    if sight.n_actions is None:
+        return Answer([as_array(result) if hasattr(result, "detach") else result])
+    array = as_array(result)
+    if array.shape in ((), (1,)):
+        return Answer([array.item()])
+    if array.shape in ((sight.n_actions,), (1, sight.n_actions)) and array.dtype.kind in "iuf":
+        return Answer(scores=array.reshape(1, -1))
+    raise _wrong_form(array, sight)
+
+
+def read_batch(result: Any, sight: Sight) -> Answer:
+    """An action for each row, or a score for each of its actions."""
+    array = as_array(result)
+    if sight.n_actions is None and array.shape[:1] == (sight.size,):
+        return Answer(array)
+    if array.shape in ((sight.size,), (sight.size, 1)):
+        return Answer(array.reshape(-1))
+    if array.shape == (sight.size, sight.n_actions) and array.dtype.kind in "iuf":
+        return Answer(scores=array)
+    raise _wrong_form(array, sight)
+
+
+def _wrong_form(array: np.ndarray, sight: Sight) -> _WrongForm:
+    return _WrongForm(
+        f"a policy gives an action, or one score for each of the {sight.n_actions} actions, for an "
+        f"observation or for each of a batch; this one gave {array.dtype} of shape {array.shape}"
+    )

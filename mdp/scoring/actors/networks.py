@@ -1,0 +1,142 @@
+"""Torch modules: plain ones, Tianshou's policies and TorchRL's."""
+
+import inspect
+import sys
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from ..stacks.batches import repeated
+from ..stacks.layers import comes_from
+from .base import Actor, Answer, Sight
+from .functions import Function, read_batch
+from .tensors import as_array, as_tensors, inferring
+
+__all__ = ["TensorDictNetwork", "TianshouNetwork", "TorchNetwork"]
+
+
+class _Network(Actor):
+    def __init__(self, module: Any) -> None:
+        self._module = module
+        self.has_memory = any(
+            comes_from(part, "torch", "RNNBase", "RNNCellBase") for part in module.modules()
+        )
+
+    def ready(self) -> AbstractContextManager[None]:
+        return inferring(self._module)
+
+
+class TorchNetwork(_Network):
+    """`module(batch)` gives scores, or a tuple that starts with them.
+
+    A recurrent one of the form `scores, state = module(batch, state)` gets its state back.
+    """
+
+    def __init__(self, module: Any) -> None:
+        super().__init__(module)
+        if type(module).forward.__name__ == "_forward_unimplemented":
+            parts = ", ".join(f".{name}" for name, _ in module.named_children()) or "it has none"
+            raise TypeError(
+                f"{type(module).__name__} has no forward(); pass the part of it that gives logits "
+                f"or Q-values ({parts}), or a function that does"
+            )
+        parameters = inspect.signature(module.forward).parameters
+        self._takes_state = self.has_memory and len(parameters) > 1
+        self._has_answered = False
+        self._as_function: Function | None = None
+
+    def answer(self, sight: Sight, deterministic: bool) -> Answer:
+        if self._as_function:
+            return self._as_function.answer(sight, deterministic)
+        try:
+            answer = read_batch(self._call(as_tensors(sight.batch, self._module)), sight)
+        except Exception as error:  # A module may fail in any way on the wrong form.
+            if self._has_answered:
+                raise
+            answer = self._answer_as_function(sight, deterministic, error)
+        self._has_answered = True
+        return answer
+
+    def _call(self, batch: Any) -> Any:
+        if not self._takes_state:
+            return self._module(batch)
+        result = self._module(batch, self._state)
+        self._state = result[-1]
+        return result
+
+    def _answer_as_function(self, sight: Sight, deterministic: bool, error: Exception) -> Answer:
+        """Some modules take one observation, or arrays."""
+        function = Function(self._module)
+        try:
+            answer = function.answer(sight, deterministic)
+        except Exception:
+            raise ValueError(
+                f"the module fails on a batch of these observations ({error}); pass the "
+                "environment that it was trained in, with its wrappers"
+            ) from error
+        self._as_function, self.is_network = function, False
+        self.takes_batches = function.takes_batches
+        return answer
+
+
+class TianshouNetwork(_Network):
+    """A Tianshou `Policy`. It sees a mask only inside its observation, as when it is trained."""
+
+    def answer(self, sight: Sight, deterministic: bool) -> Answer:
+        batch = sys.modules["tianshou.data"].Batch(obs=sight.batch, info={})
+        result = self._module(batch, state=self._state)
+        if self.has_memory:
+            self._state = result.state
+        if "dist" in result:
+            return _from_law(result.dist, deterministic)
+        actions, noise = as_array(result.act), getattr(self._module, "eps_inference", 0)
+        if deterministic or not noise:
+            return Answer(actions)
+        allowed = np.ones((sight.size, sight.n_actions or 0)) * getattr(batch.obs, "mask", 1)
+        chances = noise * allowed / allowed.sum(axis=1, keepdims=True)
+        chances[np.arange(sight.size), actions] += 1 - noise
+        return Answer(chances=chances)
+
+
+class TensorDictNetwork(_Network):
+    """A module of TorchRL, with the keys that `GymEnv` gives it, and "action_mask"."""
+
+    def answer(self, sight: Sight, deterministic: bool) -> Answer:
+        tensordict, batch = sys.modules["tensordict"], sight.batch
+        inputs = dict(batch) if isinstance(batch, dict) else {"observation": batch}
+        if "action_mask" in self._module.in_keys:
+            inputs.setdefault("action_mask", repeated(sight.masks(), sight.size))
+        if missing := [key for key in self._module.in_keys if key not in inputs]:
+            raise ValueError(
+                f"the module reads {missing[0]!r}, which the environment does not give; pass a "
+                "function of an observation that builds the module's TensorDict and calls it"
+            )
+        data = tensordict.TensorDict(as_tensors(inputs, self._module), [sight.size])
+        if not deterministic:
+            self._check_noise()
+            if hasattr(self._module, "get_dist"):
+                return _from_law(self._module.get_dist(data), deterministic)
+        with tensordict.nn.set_interaction_type(tensordict.nn.InteractionType.DETERMINISTIC):
+            data = self._module(data)
+        if "action" not in self._module.out_keys:
+            return read_batch(data[self._module.out_keys[0]], sight)
+        actions = as_array(data["action"])
+        is_one_hot = actions.shape[1:] == (sight.n_actions,)
+        return Answer(actions.argmax(axis=1)) if is_one_hot else read_batch(actions, sight)
+
+    def _check_noise(self) -> None:
+        if any(comes_from(part, "torchrl", "EGreedyModule") for part in self._module.modules()):
+            raise ValueError(
+                "deterministic=False cannot read an EGreedyModule's probabilities; pass a function "
+                "that returns them, or leave deterministic=True for the greedy policy"
+            )
+
+
+def _from_law(law: Any, deterministic: bool) -> Answer:
+    if not hasattr(law, "probs"):
+        if not deterministic:
+            raise ValueError("deterministic=False needs a policy with discrete actions")
+        return Answer(as_array(law.mean))
+    chances = as_array(law.probs)
+    return Answer(chances.argmax(axis=1)) if deterministic else Answer(chances=chances)

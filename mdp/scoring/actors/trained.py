@@ -1,0 +1,62 @@
+"""The models and policies of Stable-Baselines3 and sb3-contrib, and whatever answers as they do."""
+
+import inspect
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+
+from ..stacks.batches import repeated
+from .base import Actor, Answer, Sight
+from .tensors import as_array, inferring
+
+__all__ = ["TrainedModel", "is_trained_model"]
+
+
+def is_trained_model(policy: Any) -> bool:
+    """Whether `policy` answers `predict` as Stable-Baselines3's models and policies do."""
+    return hasattr(policy, "predict") and hasattr(policy, "observation_space")
+
+
+class TrainedModel(Actor):
+    """Asked through `predict`, with masks if it takes them."""
+
+    def __init__(self, trained: Any) -> None:
+        self._trained, self._policy = trained, getattr(trained, "policy", trained)
+        parameters = inspect.signature(trained.predict).parameters
+        self._takes_masks, self._takes_state = "action_masks" in parameters, "state" in parameters
+        self.has_memory = hasattr(self._policy, "lstm_actor")
+        self._is_stock = all(map(_is_stock, (trained, self._policy)))
+        self.is_pure = self._is_stock and not self.has_memory
+
+    def ready(self) -> AbstractContextManager[None]:
+        return inferring(self._policy) if hasattr(self._policy, "modules") else nullcontext()
+
+    def answer(self, sight: Sight, deterministic: bool) -> Answer:
+        extra = {"action_masks": repeated(sight.masks(), sight.size)} if self._takes_masks else {}
+        if not deterministic and self.is_pure and sight.n_actions:
+            return Answer(chances=self._chances(sight, extra))
+        if self._takes_state and self._state is not None:
+            extra |= {"state": self._state, "episode_start": sight.starts}
+        actions, self._state = self._trained.predict(
+            sight.batch, deterministic=deterministic, **extra
+        )
+        if self._state is not None:
+            self.has_memory = True
+        return Answer(actions)
+
+    def _chances(self, sight: Sight, extra: dict[str, np.ndarray]) -> np.ndarray:
+        if hasattr(self._policy, "get_distribution"):
+            observations, _ = self._policy.obs_to_tensor(sight.batch)
+            law = self._policy.get_distribution(observations, **extra).distribution
+            return np.exp(as_array(law.logits))
+        # DQN and QR-DQN explore at a fixed rate, over all actions. ARS never does.
+        greedy, _ = self._trained.predict(sight.batch, deterministic=True)
+        rate, n_actions = getattr(self._trained, "exploration_rate", 0.0), sight.n_actions or 0
+        return rate / n_actions + (1 - rate) * np.eye(n_actions)[greedy]
+
+
+def _is_stock(thing: Any) -> bool:
+    """Whether its `predict` is the library's own."""
+    library = getattr(getattr(thing, "predict", None), "__module__", "").partition(".")[0]
+    return library in ("stable_baselines3", "sb3_contrib")

@@ -1,0 +1,157 @@
+"""Asking a policy about every state, with its own environment in that state."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..model import Model
+from .actors.base import Answer, NoExactScore
+from .audit import Script, audit_policy, audit_wrappers, patience_of
+from .players import Player, playing
+from .stacks.batches import each, joined, rows_of
+from .stacks.comparing import warn_if_copies_differ
+from .stacks.rigs import Rig
+
+__all__ = ["ask_everywhere"]
+
+_BATCH = 16_384
+# Up to this many pairs of a state and an action, each is tried through the wrappers.
+_FEW_PAIRS = 2000
+
+
+def ask_everywhere(policy: Any, source: Any, model: Model, deterministic: bool) -> np.ndarray:
+    """The action in each state, or the probability of each action at each tick. It is audited."""
+    with playing(policy, source, model, deterministic) as player:
+        _refuse_memory(player)
+        audit_wrappers(player.rig)
+        warn_if_copies_differ(player.rig)
+        began = time.thread_time()
+        script = _ask(player, in_batches=True)
+        seconds = time.thread_time() - began
+        try:
+            audit_policy(player, script, seconds)
+        except NoExactScore:
+            if not player.actor.takes_batches:
+                raise
+            # A batch rounds differently, which can tip a near tie. So ask as in a real run.
+            script = _ask(player, in_batches=False)
+            audit_policy(player, script, seconds)
+        return script.table if script.table.ndim == 1 else _by_tick(script, player.rig)
+
+
+def _refuse_memory(player: Player) -> None:
+    if player.actor.has_memory:
+        raise NoExactScore("a recurrent policy depends on history")
+
+
+def _ask(player: Player, in_batches: bool) -> Script:
+    rig = player.rig
+    actions: list[int] = []
+    chances: list[np.ndarray] = []
+    for states, choice, is_shown in _choices(player, in_batches):
+        _refuse_memory(player)
+        if choice.chances is None:
+            actions += _deliver(rig, states, choice.actions, is_shown)
+        else:
+            chances.append(choice.chances)
+    if actions and chances:
+        raise ValueError("the policy gives an action in some states, and scores in others")
+    if actions:
+        return Script(np.array(actions))
+    return Script(np.concatenate(chances), patience_of(rig))
+
+
+def _choices(player: Player, in_batches: bool) -> Iterator[tuple[Sequence[int], Answer, bool]]:
+    """Runs of states, the choice in each, and whether the rig still shows them."""
+    rig, actor, done = player.rig, player.actor, 0
+    while done < rig.model.n_states:
+        # The first answer tells what form the policy has.
+        is_batch = in_batches and done and actor.takes_batches
+        if is_batch and actor.is_network and not player.reads_env:
+            states = range(done, min(done + _BATCH, rig.model.n_states))
+            choice = player.choose(_gather(rig, states), len(states))
+            if player.reads_env:
+                continue
+            yield states, choice, False
+        else:
+            states = range(done, min(done + (rig.width if is_batch else 1), rig.model.n_states))
+            rig.show(states)
+            yield states, player.choose(rig, len(states)), True
+        done = states.stop
+
+
+@dataclass
+class _Gathered:
+    """The observations and masks of many states."""
+
+    batch: Any
+    allowed: np.ndarray
+    size: int
+    starts: np.ndarray
+    n_actions: int | None
+
+    @property
+    def one(self) -> Any:
+        return rows_of(self.batch, 0)
+
+    def masks(self) -> np.ndarray:
+        return self.allowed
+
+
+def _gather(rig: Rig, states: range) -> _Gathered:
+    batches, masks = [], []
+    for low in range(0, len(states), rig.width):
+        rig.show(states[low : low + rig.width])
+        batches.append(each(lambda part: part[: len(rig.walks)].copy(), rig.batch))
+        masks.append(rig.masks())
+    starts = np.ones(len(states), dtype=bool)
+    return _Gathered(joined(batches), np.concatenate(masks), len(states), starts, rig.n_actions)
+
+
+def _deliver(rig: Rig, states: Sequence[int], actions: Any, is_shown: bool = False) -> list[int]:
+    """What the action for each state reaches the environment as."""
+    delivered = []
+    for low in range(0, len(states), rig.width):
+        rows = slice(low, low + rig.width)
+        if not is_shown and not rig.is_bare:
+            rig.show(states[rows])
+        try:
+            delivered += rig.deliver(actions[rows])
+        except ValueError as error:
+            counts = rig.model.space.states[states[low]].tolist()
+            place = f"in state {counts}: " if len(states[rows]) == 1 else ""
+            raise ValueError(f"{place}{error}") from None
+    return delivered
+
+
+def _by_tick(script: Script, rig: Rig) -> np.ndarray:
+    """The chances of the environment's own actions at each tick, from those at each decision."""
+    model, states = rig.model, np.arange(rig.model.n_states)[:, None]
+    chances = np.zeros((model.n_states, model.n_actions))
+    np.add.at(chances, (states, _meanings(rig, script.table.shape[1])), script.table)
+    if script.patience > 1:
+        # A held action counts for each tick that it lasts, and a slow one lasts longer.
+        settings = model.resolve(states, np.arange(model.n_actions))[1]
+        event = np.minimum(model.total_rate[settings] / model.tick_rate, 1)
+        outlasts = 0.0 if math.isinf(script.patience) else (1 - event) ** script.patience
+        chances *= (1 - outlasts) / event
+    return chances / chances.sum(axis=1, keepdims=True)
+
+
+def _meanings(rig: Rig, n_actions: int) -> np.ndarray:
+    """states × the policy's actions; what each reaches the environment as."""
+    states = np.arange(rig.model.n_states)
+    meanings = np.empty((len(states), n_actions), dtype=np.int64)
+    for shift in range(n_actions):
+        actions = (states + shift) % n_actions
+        delivered = np.array(_deliver(rig, range(len(states)), rig.first_action + actions))
+        meanings[states, actions] = delivered
+        # In a large model, one action from each state shows whether the state plays a part.
+        is_large = meanings.size > _FEW_PAIRS and len(states) > 4 * n_actions
+        if shift == 0 and is_large and (delivered == delivered[actions]).all():
+            return np.broadcast_to(delivered[:n_actions], meanings.shape)
+    return meanings

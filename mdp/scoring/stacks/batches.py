@@ -1,0 +1,71 @@
+"""Observations and actions, which may be nested in dicts and tuples, one by one and in batches."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+__all__ = ["each", "joined", "key_of", "leaves", "repeated", "rows_of", "same", "stacked"]
+
+
+def each(function: Callable[..., Any], *trees: Any) -> Any:
+    """Apply a function to the arrays in the same place of each tree."""
+    first = trees[0]
+    if isinstance(first, np.ndarray):
+        return function(*trees)
+    if isinstance(first, Mapping):
+        return {key: each(function, *(tree[key] for tree in trees)) for key in first}
+    if isinstance(first, tuple):
+        return tuple(each(function, *parts) for parts in zip(*trees, strict=True))
+    return function(*trees)
+
+
+def leaves(tree: Any) -> list[np.ndarray]:
+    """The arrays of a tree, with those of a dict in the order of its keys."""
+    if isinstance(tree, Mapping):
+        return [leaf for key in sorted(tree) for leaf in leaves(tree[key])]
+    if isinstance(tree, tuple):
+        return [leaf for part in tree for leaf in leaves(part)]
+    return [np.asarray(tree)]
+
+
+def stacked(items: Sequence[Any]) -> Any:
+    """Some items as a fresh batch."""
+    return each(lambda *parts: np.array(parts), *items)
+
+
+def joined(batches: Sequence[Any]) -> Any:
+    """Some batches as one."""
+    return each(lambda *parts: np.concatenate(parts), *batches)
+
+
+def rows_of(batch: Any, rows: Any) -> Any:
+    """One item of a batch, or several as a batch."""
+    return each(lambda part: part[rows], batch)
+
+
+def repeated(batch: Any, size: int) -> Any:
+    """A batch, repeated until it has `size` rows."""
+    return each(lambda part: np.take(part, np.arange(size) % len(part), axis=0), batch)
+
+
+def key_of(item: Any) -> Hashable:
+    """Equal for items with equal bytes."""
+    if isinstance(item, np.ndarray):
+        return item.tobytes()
+    if isinstance(item, int | np.integer):
+        return item
+    return tuple(leaf.tobytes() for leaf in leaves(item))
+
+
+def same(first: Any, second: Any) -> bool:
+    """Whether two items are equal, but for the rounding of float32."""
+    ours, theirs = leaves(first), leaves(second)
+    return len(ours) == len(theirs) and all(map(_same_array, ours, theirs))
+
+
+def _same_array(first: np.ndarray, second: np.ndarray) -> bool:
+    if np.array_equal(first, second):
+        return True
+    is_comparable = first.shape == second.shape and first.dtype.kind == second.dtype.kind == "f"
+    return is_comparable and bool(np.allclose(first, second, 1e-6, 1e-6, equal_nan=True))

@@ -1,0 +1,119 @@
+"""A vector environment made of single ones, in this process or in others, played copy by copy."""
+
+import pickle
+from typing import Any
+
+import numpy as np
+
+from .batches import each, repeated, stacked
+from .layers import Kind, kind_of
+
+__all__ = ["Copies", "copies_in", "is_closed"]
+
+_LIBRARIES = ("gymnasium", "stable_baselines3")
+
+
+def is_closed(container: Any) -> bool:
+    """Whether this kept its copies in processes that have ended."""
+    return "processes" in vars(container) and container.closed
+
+
+def copies_in(container: Any) -> list[Any]:
+    """The single environments of a container. Those in other processes send a copy."""
+    is_sb3 = kind_of(container) is Kind.SB3
+    for name in ("reset", "step_wait" if is_sb3 else "step"):
+        if getattr(type(container), name).__module__.partition(".")[0] not in _LIBRARIES:
+            raise ValueError(
+                f"{type(container).__name__} steps its copies in a way of its own; pass a single "
+                "environment that shows the policy the same observations"
+            )
+    if "envs" in vars(container):
+        return list(container.envs)
+    if is_closed(container):
+        raise ValueError("the environment's processes are closed; pass an open one")
+    sent = (container.env_method if is_sb3 else container.call)("_pickled_stack")
+    if problem := next((x for x in sent if isinstance(x, str)), None):
+        raise ValueError(
+            f"a wrapper cannot leave its process ({problem}); build the same environment with "
+            "DummyVecEnv or SyncVectorEnv and pass that, with model.policy in place of a model"
+        )
+    # These bytes come from the user's own workers, over the pipe that carries every step.
+    return [pickle.loads(x) for x in sent]
+
+
+class Copies:
+    """Takes over a container's calls. It plays the first `live` copies, and repeats their rows."""
+
+    def __init__(self, container: Any, envs: list[Any]) -> None:
+        self.envs, self.live = envs, 1
+        self._container = container
+        is_sb3 = kind_of(container) is Kind.SB3
+        self._space = container.observation_space if is_sb3 else container.single_observation_space
+        if is_sb3:
+            container.reset, container.step_wait = self._sb3_reset, self._sb3_step
+            container.step_async, container.env_method = self._sb3_hold, self._sb3_call
+            container.get_attr = lambda name, indices=None: self._each(name, indices)
+        else:
+            container.reset, container.step = self._reset, self._step
+            container.call = container.get_attr = self._call
+
+    def _reset(self, **_: Any) -> tuple[Any, dict[str, Any]]:
+        observations, infos = zip(*(env.reset() for env in self.envs[: self.live]), strict=True)
+        return self._batch(observations), self._merged(infos)
+
+    def _step(self, actions: Any) -> tuple[Any, ...]:
+        observations, *numbers, infos = self._step_each(actions)
+        return self._batch(observations), *self._filled(numbers), self._merged(infos)
+
+    def _call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        return tuple(x(*args, **kwargs) if callable(x) else x for x in self._each(name, None))
+
+    def _sb3_reset(self) -> Any:
+        return self._batch([env.reset()[0] for env in self.envs[: self.live]])
+
+    def _sb3_hold(self, actions: Any) -> None:
+        self._actions = actions
+
+    def _sb3_step(self) -> tuple[Any, ...]:
+        observations, *numbers, infos = self._step_each(self._actions)
+        rewards, terminated, truncated = self._filled(numbers)
+        infos = [dict(infos[i % self.live]) for i in range(len(self.envs))]
+        return self._batch(observations), rewards.astype(np.float32), terminated | truncated, infos
+
+    def _sb3_call(self, name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
+        return [method(*args, **kwargs) for method in self._each(name, indices)]
+
+    def _each(self, name: str, indices: Any) -> list[Any]:
+        rows = range(len(self.envs)) if indices is None else np.atleast_1d(indices)
+        return [self.envs[i].get_wrapper_attr(name) for i in rows]
+
+    def _step_each(self, actions: Any) -> list[Any]:
+        results = []
+        for i, env in enumerate(self.envs[: self.live]):
+            result = env.step(each(lambda part, i=i: part[i], actions))
+            if result[2] or result[3]:
+                result = (env.reset()[0], *result[1:4], {"terminal_observation": result[0]})
+            results.append(result)
+        return list(zip(*results, strict=True))
+
+    def _batch(self, observations: Any) -> Any:
+        return repeated(_as_in(self._space, stacked(observations)), len(self.envs))
+
+    def _filled(self, columns: list[Any]) -> list[np.ndarray]:
+        return [repeated(np.array(column), len(self.envs)) for column in columns]
+
+    def _merged(self, infos: Any) -> dict[str, Any]:
+        merged: dict[str, Any] = {}
+        for i, info in enumerate(infos):
+            merged = self._container._add_info(merged, info, i)
+        rows = np.arange(len(self.envs)) % self.live
+        return each(lambda column: column[rows], merged)
+
+
+def _as_in(space: Any, batch: Any) -> Any:
+    """A container keeps observations in buffers of its space's types."""
+    if isinstance(batch, dict):
+        return {key: _as_in(space[key], part) for key, part in batch.items()}
+    if isinstance(batch, tuple):
+        return tuple(map(_as_in, space, batch))
+    return batch.astype(space.dtype, copy=False)

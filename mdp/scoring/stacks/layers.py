@@ -1,0 +1,127 @@
+"""The layers of a stack of wrappers, and the few kinds that need handling while it is borrowed.
+
+No score rests on knowing a wrapper. One that is not known here is simply played.
+"""
+
+from collections.abc import Iterator
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+__all__ = [
+    "Kind",
+    "bypass",
+    "check_fitted",
+    "comes_from",
+    "freeze",
+    "is_bypassed",
+    "kind_of",
+    "layers_of",
+    "normalisers_in",
+    "playable",
+]
+
+# These only record, check or end episodes. Played, they would write files and open windows.
+_BYPASSED = {
+    "gymnasium": {
+        "TimeLimit",
+        "PassiveEnvChecker",
+        "RecordVideo",
+        "HumanRendering",
+        "RenderCollection",
+    },
+    "stable_baselines3": {"Monitor", "VecMonitor", "VecVideoRecorder"},
+    "minari": {"DataCollector"},
+}
+
+
+class Kind(Enum):
+    """The interfaces that we can play, by the library and the base class of each."""
+
+    SINGLE = "gymnasium", "Env"
+    VECTOR = "gymnasium", "VectorEnv"
+    SB3 = "stable_baselines3", "VecEnv"
+
+
+def comes_from(thing: Any, library: str, *names: str) -> bool:
+    """Whether `thing` is an instance of a library's class with one of these names."""
+    bases = type(thing).__mro__
+    return any(x.__name__ in names and x.__module__.partition(".")[0] == library for x in bases)
+
+
+def kind_of(env: Any) -> Kind | None:
+    """An environment's interface, or None for any other."""
+    return next((kind for kind in Kind if comes_from(env, *kind.value)), None)
+
+
+def playable(env: Any) -> Any:
+    """The environment itself, or the one that TorchRL holds unchanged."""
+    if kind_of(env):
+        return env
+    if comes_from(env, "torchrl", "GymWrapper") and env.wrapper_frame_skip == 1:
+        return env._env
+    raise ValueError(
+        f"a {type(env).__name__} cannot be put in each state, so there is no telling what it shows "
+        "a policy; pass the Gymnasium environment, and make any transform of the observations the "
+        "first step of the policy"
+    )
+
+
+def layers_of(env: Any) -> list[Any]:
+    """The wrappers from the outermost in, and then what they wrap."""
+    inner = vars(env).get("venv" if kind_of(env) is Kind.SB3 else "env")
+    is_base = inner is None or hasattr(type(env), "_walks")
+    return [env] if is_base else [env, *layers_of(inner)]
+
+
+def is_bypassed(layer: Any) -> bool:
+    """Whether both `reset` and `step` are those of a wrapper that only records."""
+    step = "step_wait" if kind_of(layer) is Kind.SB3 else "step"
+    methods = (getattr(type(layer), name) for name in ("reset", step))
+    return all(
+        x.__qualname__.partition(".")[0] in _BYPASSED.get(x.__module__.partition(".")[0], ())
+        for x in methods
+    )
+
+
+def bypass(layer: Any, inner: Any) -> None:
+    """Make a layer hand every call straight to the one inside it."""
+    layer.reset = inner.reset
+    if kind_of(layer) is Kind.SB3:
+        layer.step_wait = inner.step_wait
+    else:
+        layer.step = inner.step
+
+
+def freeze(layer: Any) -> None:
+    """Stop a running normaliser from learning."""
+    if hasattr(type(layer), "update_running_mean"):
+        layer.update_running_mean = False
+    if comes_from(layer, "stable_baselines3", "VecNormalize"):
+        layer.training = False
+
+
+def normalisers_in(layers: list[Any]) -> Iterator[tuple[Any, Any]]:
+    """Each layer that normalises observations, with each of its running statistics."""
+    for layer in layers:
+        found = vars(layer).get("obs_rms") if vars(layer).get("norm_obs", True) else None
+        for statistics in found.values() if isinstance(found, dict) else [found]:
+            if all(hasattr(statistics, name) for name in ("mean", "var", "count")):
+                yield layer, statistics
+
+
+def check_fitted(layers: list[Any]) -> None:
+    """Refuse a normaliser that has seen nothing, or nothing but resets."""
+    for layer, statistics in normalisers_in(layers):
+        mean, variance = np.asarray(statistics.mean), np.asarray(statistics.var)
+        is_new = not mean.any() and (variance == 1).all()
+        # The sum of squares is still that of the tiny prior.
+        has_no_spread = statistics.count >= 1 and variance.max() * statistics.count < 0.01
+        if is_new or has_no_spread:
+            raise ValueError(
+                f"this {type(layer).__name__} has seen no data, so it shows the policy other "
+                "numbers than in training; pass the very environment that the policy was trained "
+                "in, vector or not, or give this one its obs_rms (for VecNormalize, use "
+                "VecNormalize.load)"
+            )

@@ -89,11 +89,11 @@ def step_info(
 
 def lent_step(
     walk: Walk, action: Any, hold: bool = False
-) -> tuple[tuple[np.ndarray, float, bool, bool, dict[str, Any]], int]:
-    """What the `step` of a single environment returns while it is lent, and the ticks taken."""
-    event, taken, is_allowed, reward, ticks = walk.step(action, hold)
-    info = step_info(walk.mask, event, taken, is_allowed)
-    return (walk.counts.astype(np.float32), reward, False, False, info), ticks
+) -> tuple[np.ndarray, Outcome, dict[str, Any]]:
+    """The observation, outcome and info of a single environment's step while it is lent."""
+    outcome = walk.step(action, hold)
+    info = step_info(walk.mask, outcome.event, outcome.action, outcome.action_allowed)
+    return walk.counts.astype(np.float32), outcome, info
 
 
 def chosen_system(

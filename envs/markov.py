@@ -89,7 +89,8 @@ class ServerAllocEnv(Lendable, gym.Env[np.ndarray, Any]):
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._walks:
-            return lent_step(self._walks[0], action)[0]
+            observation, outcome, info = lent_step(self._walks[0], action)
+            return observation, outcome.reward, False, False, info
         # Checked here, so that the registration can leave out the slower OrderEnforcing wrapper.
         if not self._is_reset:
             raise gym.error.ResetNeeded("call reset() before step()")

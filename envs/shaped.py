@@ -10,7 +10,7 @@ from ..mdp.actions import action_index
 from ..mdp.systems import System
 from .base import lent_step
 from .markov import ServerAllocEnv
-from .shaping import RewardCentring, feature_space, features
+from .shaping import feature_space, features
 from .vector import ServerAllocVectorEnv
 
 __all__ = ["EPISODE_LENGTH", "ServerAllocShapedEnv", "ServerAllocShapedVectorEnv"]
@@ -18,11 +18,30 @@ __all__ = ["EPISODE_LENGTH", "ServerAllocShapedEnv", "ServerAllocShapedVectorEnv
 EPISODE_LENGTH = 250
 """The events after which the registered environment is truncated."""
 
-_SCALE, _MEMORY = 0.03, 100_000
+# Chosen for Stable-Baselines3's PPO with its defaults. The memory is in events.
+_SCALE, _MEMORY = 0.5, 1000
 
 
-def _centring() -> RewardCentring:
-    return RewardCentring(_SCALE, _MEMORY)
+class _Centring:
+    """Turns the reward of a tick into that of a step, centred and of about the same size anywhere.
+
+    A step counts for its mean length and not its real one, whose spread is noise to a learner.
+    """
+
+    def __init__(self) -> None:
+        self._reward = self._ticks = self._steps = 0.0
+
+    def __call__(self, rewards: Any, mean_ticks: Any, steps: int = 1) -> Any:
+        keep = _MEMORY / (_MEMORY + steps)
+        sums = (rewards * mean_ticks, mean_ticks)
+        reward, ticks = sums if np.ndim(rewards) == 0 else map(np.sum, sums)
+        self._reward = keep * self._reward + reward
+        self._ticks = keep * self._ticks + ticks
+        self._steps = keep * self._steps + steps
+        if not self._reward:
+            return 0.0 * rewards
+        size = abs(self._reward) / self._steps
+        return _SCALE * (rewards - self._reward / self._ticks) * mean_ticks / size
 
 
 class ServerAllocShapedEnv(ServerAllocEnv):
@@ -37,8 +56,8 @@ class ServerAllocShapedEnv(ServerAllocEnv):
     As in the plain id, and held until the next real event.
 
     ## Step and reward
-    A step lasts until that event. The reward is the plain id's, summed over the step's ticks, less
-    its running mean and scaled down, as by `CentredReward`. A seeded reset starts that mean anew.
+    A step lasts until that event. The reward is the plain id's less its running mean, times the
+    ticks that such a step lasts on average, and scaled. A seeded reset starts that mean anew.
 
     ## Info
     As in the plain id, and `ticks` and `plain_reward`: the plain id's steps, and their sum.
@@ -63,36 +82,38 @@ class ServerAllocShapedEnv(ServerAllocEnv):
     ) -> None:
         super().__init__(system, render_mode, scenario=scenario, **parameters)
         self.observation_space = feature_space(self.observation_space)
-        self._centre, self.total_ticks = _centring(), 0
+        self._centre, self.total_ticks = _Centring(), 0
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         counts, info = super().reset(seed=seed, options=options)
         if seed is not None:
-            self._centre = _centring()
+            self._centre = _Centring()
         return features(counts), info | {"ticks": 0, "plain_reward": 0.0}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._walks:
-            (counts, reward, _, _, info), ticks = lent_step(self._walks[0], action, hold=True)
+            counts, outcome, info = lent_step(self._walks[0], action, hold=True)
+            ticks, chance = outcome.ticks, outcome.event_chance
+            reward = outcome.reward / ticks
         else:
-            ticks = self._skip_empty_ticks(action) + 1
-            counts, each, _, _, info = super().step(action)
-            reward = each * ticks
+            dynamics = self._dynamics
+            setting = dynamics.settings[self._state, action_index(action, dynamics.n_actions)]
+            chance = float(dynamics.event_chance[setting])
+            ticks = self._skip_empty_ticks(chance) + 1
+            counts, reward, _, _, info = super().step(action)
         self.total_ticks += ticks
-        info |= {"ticks": ticks, "plain_reward": reward}
-        return features(counts), float(self._centre(reward, ticks)), False, False, info
+        info |= {"ticks": ticks, "plain_reward": reward * ticks}
+        return features(counts), self._centre(reward, 1 / chance), False, False, info
 
-    def _skip_empty_ticks(self, action: Any) -> int:
-        """Use up the draws that would give empty ticks under `action`, and count them."""
-        dynamics = self._dynamics
-        setting = dynamics.settings[self._state, action_index(action, dynamics.n_actions)]
-        chance, skipped = float(dynamics.thresholds[-1, setting]), 0
+    def _skip_empty_ticks(self, event_chance: float) -> int:
+        """Use up the draws that would give empty ticks, and count them."""
+        skipped = 0
         while True:
             if not self._draws or self._drawn_from is not self._np_random:
                 self._draw_more()
-            if self._draws[-1] < chance:
+            if self._draws[-1] < event_chance:
                 return skipped
             self._draws.pop()
             skipped += 1
@@ -119,13 +140,13 @@ class ServerAllocShapedVectorEnv(ServerAllocVectorEnv):
         super().__init__(*shared, scenario=scenario, **parameters)
         self.single_observation_space = feature_space(self.single_observation_space)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
-        self._centre, self.total_ticks = _centring(), 0
+        self._centre, self.total_ticks = _Centring(), 0
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         if seed is not None:
-            self._centre = _centring()
+            self._centre = _Centring()
         return super().reset(seed=seed, options=options)
 
     def _observations(self) -> np.ndarray:
@@ -139,7 +160,13 @@ class ServerAllocShapedVectorEnv(ServerAllocVectorEnv):
             "_plain_reward": which.copy(),
         }
 
-    def _shape(self, rewards: np.ndarray, ticks: np.ndarray, info: dict[str, Any]) -> np.ndarray:
+    def _shape(
+        self, rewards: np.ndarray, ticks: np.ndarray, chances: np.ndarray, info: dict[str, Any]
+    ) -> np.ndarray:
         self.total_ticks += int(ticks.sum())
         info["ticks"], info["plain_reward"] = ticks, rewards
-        return self._centre(rewards, ticks)
+        # A step that only resets has no ticks.
+        has_ticks = ticks > 0
+        return self._centre(
+            rewards / np.maximum(ticks, 1), has_ticks / chances, int(has_ticks.sum())
+        )

@@ -113,11 +113,11 @@ class ServerAllocTraceEnv(Lendable, gym.Env[np.ndarray, Any]):
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._walks:
-            (observation, reward, _, _, info), ticks = lent_step(self._walks[0], action, hold=True)
+            observation, outcome, info = lent_step(self._walks[0], action, hold=True)
             tick = 1 / self._walks[0].model.tick_rate
-            self._lent_time += ticks * tick
-            info |= {"time": self._lent_time, "duration": ticks * tick}
-            return observation, reward * tick, False, False, info
+            self._lent_time += outcome.ticks * tick
+            info |= {"time": self._lent_time, "duration": outcome.ticks * tick}
+            return observation, outcome.reward * tick, False, False, info
         engine = self._running
         if engine is None or engine.is_finished:
             raise gym.error.ResetNeeded("call reset() before step()")

@@ -94,7 +94,7 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
         if self._walks:
             lent = self._lent_steps(self._walks, actions, self._holds_actions)
             info = self._info(lent["action_allowed"], self._everyone)
-            rewards = self._shape(lent["reward"], lent["ticks"], info)
+            rewards = self._shape(lent["reward"], lent["ticks"], lent["event_chance"], info)
             return self._observations(), rewards, ~self._everyone, ~self._everyone, info
         if not self._is_reset:
             raise gym.error.ResetNeeded("call reset() before step()")
@@ -125,7 +125,7 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
                 ticks[overdue] = 0
         info = self._info(allowed, self._everyone)
         if ticks is not None:
-            rewards = self._shape(rewards, ticks, info)
+            rewards = self._shape(rewards, ticks, dynamics.event_chance[settings], info)
         truncated = np.zeros(self.num_envs, dtype=bool)
         if self._next_deadline <= self._clock:
             truncated = self._deadlines <= self._clock
@@ -169,8 +169,12 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
             "_action_allowed": which.copy(),
         }
 
-    def _shape(self, rewards: np.ndarray, ticks: np.ndarray, info: dict[str, Any]) -> np.ndarray:
-        """The rewards to return for these, which were summed over `ticks`. It may add to `info`."""
+    def _shape(
+        self, rewards: np.ndarray, ticks: np.ndarray, chances: np.ndarray, info: dict[str, Any]
+    ) -> np.ndarray:
+        """The rewards to return for these sums over `ticks`, each of which held an event with the
+        chance in `chances`. It may add to `info`.
+        """
         return rewards
 
     def _restart(self, which: np.ndarray) -> None:

@@ -45,13 +45,16 @@ class Move(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What an environment reports of a step. The `reward` is summed over the `ticks`."""
+    """What an environment reports of a step. The `reward` is summed over the `ticks`, and
+    `event_chance` is that of each tick.
+    """
 
     event: str
     action: int
     action_allowed: bool
     reward: float
     ticks: int
+    event_chance: float
 
 
 class _Choice(NamedTuple):
@@ -141,7 +144,7 @@ class Walk:
                 raise ValueError(
                     "a wrapper's reset() steps until the state changes; score without that wrapper"
                 )
-            return Outcome(self._events[0], chosen, True, 0.0, 1)
+            return Outcome(self._events[0], chosen, True, 0.0, 1, 1.0)
 
         taken, reward, thresholds, targets = self._choices[self.state][chosen]
         ticks, event = 0, len(targets)
@@ -156,7 +159,8 @@ class Walk:
         self.moves.append(Move(self.state, chosen, ticks, event < len(targets)))
         if event < len(targets):
             self.state = targets[event]
-        return Outcome(self._events[event], taken, taken == chosen, reward * ticks, ticks)
+        name = self._events[event]
+        return Outcome(name, taken, taken == chosen, reward * ticks, ticks, thresholds[-1])
 
 
 def step_all(walks: list[Walk], actions: Any, hold: bool = False) -> list[Outcome]:

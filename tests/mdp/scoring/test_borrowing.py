@@ -112,7 +112,7 @@ def test_a_borrowed_environment_follows_the_very_chain_that_it_runs_by_itself(en
     for _ in range(2000):
         action = env.action_space.sample()
         observation, reward, _, _, info = env.step(action)
-        assert walk.step(action) == (
+        assert walk.step(action)[:5] == (
             info["event"],
             info["action"],
             info["action_allowed"],

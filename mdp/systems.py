@@ -137,7 +137,7 @@ def as_system(source: Any) -> System:
     """The system itself, or the one behind an environment or vector environment."""
     base = getattr(source, "unwrapped", None)
     # The private name, since anyone can put an attribute called `system` on a wrapper.
-    system = getattr(base, "_system", source)
+    system = getattr(base, "_system", getattr(base, "system", source))
     if not isinstance(system, System) and hasattr(base, "get_attr"):
         system, *others = _systems_of_copies(base)
         if any(other != system for other in others):
@@ -158,7 +158,7 @@ def as_system(source: Any) -> System:
 
 def _systems_of_copies(vector: Any) -> Any:
     if getattr(vector, "closed", False) and not hasattr(vector, "envs"):
-        raise ValueError("the environment's processes are closed; pass an open one, or a system")
+        raise ValueError("the environment's processes are closed; pass an open one")
     return vector.get_attr("_system")
 
 

@@ -29,3 +29,9 @@ def cli():
         return result
 
     return run
+
+
+@pytest.fixture
+def short_audit(monkeypatch):
+    """The first round alone, which is all that a slow policy or a slow machine gets."""
+    monkeypatch.setattr("serveralloc.mdp.scoring.audit._LAST_ROUND", 400)

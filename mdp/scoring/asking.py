@@ -10,23 +10,23 @@ import numpy as np
 
 from ..model import Model
 from .actors.base import Answer, NoExactScore
-from .audit import Script, audit_policy, audit_wrappers, patience_of
+from .audit import Script, audit_policy, audit_wrappers
 from .players import Player, playing
 from .stacks.batches import each, joined, rows_of
-from .stacks.comparing import warn_if_copies_differ
+from .stacks.comparing import patience_of, warn_if_copies_differ
 from .stacks.rigs import Rig
 
 __all__ = ["ask_everywhere"]
 
 _BATCH = 16_384
-# Up to this many pairs of a state and an action, each is tried through the wrappers.
-_FEW_PAIRS = 2000
 
 
 def ask_everywhere(policy: Any, source: Any, model: Model, deterministic: bool) -> np.ndarray:
     """The action in each state, or the probability of each action at each tick. It is audited."""
     with playing(policy, source, model, deterministic) as player:
         _refuse_memory(player)
+        if not deterministic and player.rig.all_actions is None:
+            raise NoExactScore("the policy samples from more actions than can be listed")
         audit_wrappers(player.rig)
         warn_if_copies_differ(player.rig)
         began = time.thread_time()
@@ -93,6 +93,7 @@ class _Gathered:
     size: int
     starts: np.ndarray
     n_actions: int | None
+    all_actions: np.ndarray | None
 
     @property
     def one(self) -> Any:
@@ -109,7 +110,9 @@ def _gather(rig: Rig, states: range) -> _Gathered:
         batches.append(each(lambda part: part[: len(rig.walks)].copy(), rig.batch))
         masks.append(rig.masks())
     starts = np.ones(len(states), dtype=bool)
-    return _Gathered(joined(batches), np.concatenate(masks), len(states), starts, rig.n_actions)
+    return _Gathered(
+        joined(batches), np.concatenate(masks), len(states), starts, rig.n_actions, rig.all_actions
+    )
 
 
 def _deliver(rig: Rig, states: Sequence[int], actions: Any, is_shown: bool = False) -> list[int]:
@@ -117,7 +120,7 @@ def _deliver(rig: Rig, states: Sequence[int], actions: Any, is_shown: bool = Fal
     delivered = []
     for low in range(0, len(states), rig.width):
         rows = slice(low, low + rig.width)
-        if not is_shown and not rig.is_bare:
+        if not is_shown and not rig.passes_actions:
             rig.show(states[rows])
         try:
             delivered += rig.deliver(actions[rows])
@@ -132,7 +135,12 @@ def _by_tick(script: Script, rig: Rig) -> np.ndarray:
     """The chances of the environment's own actions at each tick, from those at each decision."""
     model, states = rig.model, np.arange(rig.model.n_states)[:, None]
     chances = np.zeros((model.n_states, model.n_actions))
-    np.add.at(chances, (states, _meanings(rig, script.table.shape[1])), script.table)
+    assert rig.all_actions is not None
+    for index, column in enumerate(script.table.T):
+        taken = np.flatnonzero(column)
+        actions = rig.all_actions[np.full(len(taken), index)]
+        meanings = actions if rig.passes_actions else _deliver(rig, taken.tolist(), actions)
+        chances[taken, meanings] += column[taken]
     if script.patience > 1:
         # A held action counts for each tick that it lasts, and a slow one lasts longer.
         settings = model.resolve(states, np.arange(model.n_actions))[1]
@@ -140,18 +148,3 @@ def _by_tick(script: Script, rig: Rig) -> np.ndarray:
         outlasts = 0.0 if math.isinf(script.patience) else (1 - event) ** script.patience
         chances *= (1 - outlasts) / event
     return chances / chances.sum(axis=1, keepdims=True)
-
-
-def _meanings(rig: Rig, n_actions: int) -> np.ndarray:
-    """states × the policy's actions; what each reaches the environment as."""
-    states = np.arange(rig.model.n_states)
-    meanings = np.empty((len(states), n_actions), dtype=np.int64)
-    for shift in range(n_actions):
-        actions = (states + shift) % n_actions
-        delivered = np.array(_deliver(rig, range(len(states)), rig.first_action + actions))
-        meanings[states, actions] = delivered
-        # In a large model, one action from each state shows whether the state plays a part.
-        is_large = meanings.size > _FEW_PAIRS and len(states) > 4 * n_actions
-        if shift == 0 and is_large and (delivered == delivered[actions]).all():
-            return np.broadcast_to(delivered[:n_actions], meanings.shape)
-    return meanings

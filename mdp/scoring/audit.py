@@ -6,8 +6,8 @@ empty system, the audit waits through long silences, which set off timers, and s
 states, which reach what a run seldom does.
 """
 
-import math
 import time
+import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ import numpy as np
 
 from ..actions import action_names
 from .actors.base import Answer, NoExactScore
+from .actors.footprints import footprint
 from .players import Player
 from .stacks.batches import each, key_of, same
 from .stacks.comparing import action_sampler
@@ -23,12 +24,13 @@ from .stacks.layers import is_bypassed
 from .stacks.rigs import Rig
 from .stacks.walks import Move
 
-__all__ = ["Script", "audit_policy", "audit_wrappers", "patience_of"]
+__all__ = ["Script", "audit_policy", "audit_wrappers"]
 
 # Rounds double in length from the first to the last, until one ends past this much CPU time.
 _FIRST_ROUND, _LAST_ROUND, _SECONDS = 400, 51_200, 0.15
+# For a policy that is seen to change its own state.
+_SUSPECT_SECONDS = 0.3
 _SILENT_STATES, _EXCURSION = 3, 8
-_ENDLESS = 2000
 
 
 class Script(NamedTuple):
@@ -43,16 +45,6 @@ class Script(NamedTuple):
     patience: float = 1
 
 
-def patience_of(rig: Rig) -> float:
-    """The ticks that one step lasts when nothing happens. Infinity holds until the next event."""
-    rig.show([0])
-    (walk,) = rig.walks
-    walk.quiet = _ENDLESS
-    rig.step([action_sampler(rig)()])
-    ticks = sum(move.ticks for move in walk.moves)
-    return math.inf if ticks > _ENDLESS else ticks
-
-
 def audit_wrappers(rig: Rig) -> None:
     """Under random actions, raise unless what is shown and done depends on the state alone."""
     if not rig.is_bare:
@@ -63,10 +55,23 @@ def audit_wrappers(rig: Rig) -> None:
 def audit_policy(player: Player, script: Script, seconds: float) -> None:
     """Raise unless a policy plays as its script says. A slow script earns a longer audit."""
     began, steps = time.thread_time(), _FIRST_ROUND
-    run = _PolicyRun(player, script)
-    while steps <= _LAST_ROUND and time.thread_time() - began < max(_SECONDS, seconds / 4):
+    run, is_suspect = _PolicyRun(player, script), False
+    while steps <= _LAST_ROUND:
         run.play_round(steps)
+        if steps == _FIRST_ROUND:
+            is_suspect = run.changes_itself()
         steps *= 2
+        if time.thread_time() - began > max(
+            _SUSPECT_SECONDS if is_suspect else _SECONDS, seconds / 4
+        ):
+            break
+    if is_suspect:
+        warnings.warn(
+            "the policy draws random numbers or changes its own variables when it is asked. That "
+            f"changed no action in {run.steps:,} steps, and the score assumes that it never does; "
+            "estimate_gap(policy, env) does not assume it",
+            stacklevel=5,
+        )
 
 
 class _Step(NamedTuple):
@@ -85,6 +90,10 @@ class _Run:
         self._known: set[Hashable] = set()
         self._new: list[_Step] = []
         self._visits: Counter[int] = Counter()
+
+    @property
+    def steps(self) -> int:
+        return self._visits.total()
 
     def play_round(self, steps: int) -> None:
         rig = self._rig
@@ -144,6 +153,18 @@ class _PolicyRun(_Run):
         super().play_round(steps)
         if self._failure:
             raise self._failure
+
+    def changes_itself(self) -> bool:
+        """Whether a second question about a common state leaves a trace. A cache leaves none."""
+        code = self._player.actor.users_code
+        for state, _ in self._visits.most_common(2 * _SILENT_STATES) if code is not None else ():
+            self._rig.show([state])
+            self._ask()
+            before = footprint(code)
+            self._ask()
+            if footprint(code) != before:
+                return True
+        return False
 
     def _choose(self) -> Any:
         player, rig = self._player, self._rig

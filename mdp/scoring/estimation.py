@@ -15,7 +15,7 @@ from .actors.base import WrittenOut
 from .players import Player, playing
 from .policies import is_written_out, read_policy
 from .regrets import GapEstimate, estimate_from
-from .stacks.comparing import warn_if_actions_change
+from .stacks.comparing import warn_if_wrappers_matter
 
 __all__ = ["STEPS", "estimate_gap", "play"]
 
@@ -74,7 +74,7 @@ def play(
     steps = count("steps", steps, least=_LEAST_STEPS, most=_MOST_STEPS)
     seed = count("seed", seed, least=0, most=2**64)
     if is_written_out(policy):
-        warn_if_actions_change(env)
+        warn_if_wrappers_matter(env)
         policy, env = WrittenOut(read_policy(policy, model, env), model.space), model.system
     with playing(policy, env, model, deterministic) as player:
         copies = _copies_for(player, steps)

@@ -14,7 +14,7 @@ from ..solver.optimum import Solved, solve_model, solved, warn_if_cap_matters
 from ..systems import System, as_system
 from .policies import choices_of, is_written_out, likeliest_actions, read_policy
 from .regrets import is_saturated, regret_of
-from .stacks.comparing import warn_if_actions_change
+from .stacks.comparing import warn_if_wrappers_matter
 
 __all__ = ["Regret", "Score", "evaluate", "rule_performance"]
 
@@ -81,7 +81,7 @@ def evaluate(policy: Any, system: Any, *, deterministic: bool = True) -> Score:
     warn_if_cap_matters(best.solution)
     model, optimum = best.model, best.solution.objective
     if is_written_out(policy):
-        warn_if_actions_change(system)
+        warn_if_wrappers_matter(system)
     if isinstance(policy, Timed):
         exact = policy.performance(model.system)
         gap = exact.objective / optimum - 1

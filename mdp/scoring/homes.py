@@ -14,7 +14,7 @@ import numpy as np
 from ..model import Model
 from ..systems import System
 from .stacks.batches import leaves, rows_of, same, stacked
-from .stacks.comparing import conduct_of
+from .stacks.comparing import are_counts, conduct_of
 from .stacks.copies import is_closed
 from .stacks.layers import check_fitted, comes_from, kind_of, layers_of, normalisers_in
 from .stacks.rigs import BareRig, Rig, borrowed
@@ -35,7 +35,7 @@ class OtherObservations(ValueError):
 
 
 @contextmanager
-def home_of(trained: Any, passed: Any, model: Model) -> Iterator[Rig]:
+def home_of(trained: Any, passed: Any, model: Model, deterministic: bool) -> Iterator[Rig]:
     """Borrow the model's own environment if it has one, and else the one that was passed."""
     own = getattr(trained, "env", None)
     if not kind_of(own) or is_closed(layers_of(own)[-1]):
@@ -53,7 +53,9 @@ def home_of(trained: Any, passed: Any, model: Model) -> Iterator[Rig]:
     with borrowed(own, model) as rig:
         # What was passed may name the system alone, or an inner part of the same stack.
         parts = [*rig.inner(), BareRig(model)]
-        if expected and not any(expected.matches(conduct_of(part)) for part in parts):
+        if expected and not any(
+            expected.matches(conduct_of(part), deterministic) for part in parts
+        ):
             raise ValueError(
                 "the model has an environment of its own, and the one that you passed shows or "
                 "does something else. To score it in the one that you passed, pass model.policy in "
@@ -63,6 +65,7 @@ def home_of(trained: Any, passed: Any, model: Model) -> Iterator[Rig]:
         _check_spaces(trained, rig)
         if getattr(trained, "_last_obs", None) is None:
             _warn_of_lost_normaliser(trained, rig)
+            _warn_of_young_normaliser(trained, rig)
         yield rig
 
 
@@ -107,14 +110,10 @@ def _spans(space: Any, most: np.ndarray) -> bool:
 def _could_hold_counts(space: Any) -> bool:
     return (
         hasattr(space, "high")
-        and _are_counts(space.high)
+        and are_counts(space.high)
         and space.high[0] > 1
         and not space.low.any()
     )
-
-
-def _are_counts(values: np.ndarray) -> bool:
-    return bool(((values >= 0) & np.isfinite(values) & (values == np.round(values))).all())
 
 
 def _shows_counts(rig: Rig) -> bool:
@@ -128,11 +127,18 @@ def _check_last_observations(trained: Any, rig: Rig) -> None:
     if last is None:
         return
     rows = _flat(rows_of(last, slice(_MOST_ROWS)))
+    if (
+        not rows.any()
+        and hasattr(trained, "replay_buffer")
+        and trained._last_original_obs is not None
+    ):
+        # The run ended on a reset. An off-policy model keeps the observation before that too.
+        rows = _flat(rows_of(trained._last_original_obs, slice(_MOST_ROWS)))
     if not rows.any():
         # A new normaliser shows the empty system as zeros too.
         _warn_of_lost_normaliser(trained, rig)
     elif _shows_counts(rig):
-        if not _are_counts(rows):
+        if not are_counts(rows):
             raise OtherObservations
     elif not any(np.isclose(rows, x, 0.02, 0.02).all(axis=1).any() for x in _all_shown(rig)):
         if not any(normalisers_in(rig.layers)):
@@ -165,3 +171,14 @@ def _warn_of_lost_normaliser(trained: Any, rig: Rig) -> None:
             "that normalised rewards alone, load the model with it, or the score is wrong",
             stacklevel=8,
         )
+
+
+def _warn_of_young_normaliser(trained: Any, rig: Rig) -> None:
+    steps = getattr(trained, "num_timesteps", 0)
+    for layer, statistics in normalisers_in(rig.layers):
+        if 1 <= statistics.count < steps / 2 / getattr(trained, "n_envs", 1):
+            warnings.warn(
+                f"this {type(layer).__name__} has seen {statistics.count:,.0f} observations, and "
+                f"the model {steps:,}; unless it is the one from training, the score is wrong",
+                stacklevel=8,
+            )

@@ -1,7 +1,7 @@
 """A policy in its borrowed environment, and how its answers become actions or probabilities."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ __all__ = ["Player", "playing"]
 
 # Admits rows that were normalised in float32.
 _SUM_TOLERANCE = 1e-5
+_PROBED_STATES = 12
 
 
 @contextmanager
@@ -27,7 +28,7 @@ def playing(policy: Any, source: Any, model: Model, deterministic: bool) -> Iter
     actor = actor_for(policy)
     with ExitStack() as stack:
         if is_trained_model(policy):
-            rig = stack.enter_context(home_of(policy, source, model))
+            rig = stack.enter_context(home_of(policy, source, model, deterministic))
         else:
             rig = stack.enter_context(borrowed(source, model))
             check_fitted(rig.layers)
@@ -47,7 +48,11 @@ class Player:
         self.reads_env = False
         self._reads = reads
         self._gives_chances: bool | None = None
-        self._meaning = self._find_meaning()
+        self._actions = np.zeros(0) if rig.all_actions is None else rig.all_actions
+        self._is_masked = True
+        self._meaning: Any = slice(None)
+        if not rig.passes_actions and rig.n_actions:
+            self._find_meaning()
 
     def choose(self, sight: Sight, rows: int = 1) -> Answer:
         """The actions in the first `rows` rows or, for a policy that samples, their chances."""
@@ -67,7 +72,7 @@ class Player:
             return choice.actions
         sums = choice.chances.cumsum(axis=1)
         below = (sums <= rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)
-        return self.rig.first_action + below
+        return self._actions[below]
 
     def _from_scores(self, scores: np.ndarray, sight: Sight) -> Answer:
         if np.isnan(scores).any():
@@ -77,7 +82,7 @@ class Player:
         # Finite, so that an allowed action beats a forbidden one even at minus infinity.
         scores = np.where(self._allowed(sight), scores.clip(-1e300, 1e300), -np.inf)
         if self.deterministic:
-            return Answer(self.rig.first_action + scores.argmax(axis=1))
+            return Answer(self._actions[scores.argmax(axis=1)])
         weights = np.exp(scores - scores.max(axis=1, keepdims=True))
         return Answer(chances=weights / weights.sum(axis=1, keepdims=True))
 
@@ -93,28 +98,31 @@ class Player:
         return self._gives_chances
 
     def _allowed(self, sight: Sight) -> np.ndarray:
-        masks = sight.masks()
-        if self._meaning is not None:
-            return masks[:, self._meaning]
-        if masks.shape[1] != self.rig.n_actions:
-            # What an action means depends on the state, so its wrapper sees to what is allowed.
-            return np.ones((len(masks), self.rig.n_actions or 0), dtype=bool)
-        return masks
+        masks = sight.masks()[:, self._meaning]
+        if self._is_masked and masks.shape[1] == len(self._actions):
+            return masks
+        return np.ones((len(masks), len(self._actions)), dtype=bool)
 
-    def _find_meaning(self) -> list[int] | None:
-        """The action that each of the policy's stands for, if a wrapper renumbers the actions and
-        leaves the masks as they are.
-        """
-        rig, found = self.rig, []
-        if rig.is_bare or rig.n_actions is None or rig.n_actions > 1000:
-            return None
-        for state in np.linspace(0, rig.model.n_states - 1, 5).astype(int).tolist():
+    def _find_meaning(self) -> None:
+        """See which masks fit the policy's actions, if a wrapper changes actions and not masks."""
+        rig = self.rig
+        states = np.linspace(0, rig.model.n_states - 1, _PROBED_STATES).astype(int).tolist()
+        # An action that a wrapper objects to counts as meaning what it says.
+        found = np.tile(self._actions, (len(states), 1))
+        for row, state in enumerate(states):
             rig.show([state])
             if not np.array_equal(rig.masks()[0], rig.model.masks[state]):
-                return None
-            meaning = []
-            for action in range(rig.first_action, rig.first_action + rig.n_actions):
-                rig.show([state])
-                meaning += rig.deliver(np.array([action]))
-            found.append(meaning)
-        return found[0] if all(meaning == found[0] for meaning in found) else None
+                return
+            for column, action in enumerate(self._actions):
+                with suppress(Exception):
+                    rig.show([state])
+                    (found[row, column],) = rig.deliver(np.array([action]))
+        if (found == found[0]).all() and found.min() >= 0 and found.max() < rig.model.n_actions:
+            self._meaning = found[0]
+        else:
+            # A guard that overrules a few actions keeps their meaning. Where an action is, say, a
+            # number of servers, no mask applies, and the wrapper sees to what is allowed.
+            allowed = rig.model.masks[states]
+            self._is_masked = (
+                found.shape == allowed.shape and (found == self._actions)[allowed].mean() > 0.7
+            )

@@ -32,6 +32,7 @@ class Sight(Protocol):
     size: int
     starts: np.ndarray
     n_actions: int | None
+    all_actions: np.ndarray | None
 
     @property
     def one(self) -> Any:
@@ -61,10 +62,12 @@ class Actor(ABC):
         is_network: Whether it can be asked about any observations, away from their environment.
         is_pure: Whether its library's code ensures equal answers to equal questions.
         has_memory: Whether it is known to carry a state from step to step.
+        users_code: The policy, if it is the user's own code and not a library's.
     """
 
     takes_batches = is_network = True
     is_pure = has_memory = False
+    users_code: Any = None
     _state: Any = None
 
     @abstractmethod

@@ -41,6 +41,7 @@ class TorchNetwork(_Network):
                 f"{type(module).__name__} has no forward(); pass the part of it that gives logits "
                 f"or Q-values ({parts}), or a function that does"
             )
+        self.users_code = module
         parameters = inspect.signature(module.forward).parameters
         self._takes_state = self.has_memory and len(parameters) > 1
         self._has_answered = False
@@ -50,7 +51,9 @@ class TorchNetwork(_Network):
         if self._as_function:
             return self._as_function.answer(sight, deterministic)
         try:
-            answer = read_batch(self._call(as_tensors(sight.batch, self._module)), sight)
+            answer = read_batch(
+                self._call(as_tensors(sight.batch, self._module), sight.size), sight
+            )
         except Exception as error:  # A module may fail in any way on the wrong form.
             if self._has_answered:
                 raise
@@ -58,11 +61,13 @@ class TorchNetwork(_Network):
         self._has_answered = True
         return answer
 
-    def _call(self, batch: Any) -> Any:
+    def _call(self, batch: Any, size: int) -> Any:
         if not self._takes_state:
             return self._module(batch)
         result = self._module(batch, self._state)
-        self._state = result[-1]
+        # In (scores, state, value) or (scores, value, state), the value is the one number a row.
+        is_value = len(result) > 2 and getattr(result[1], "shape", None) in ((size,), (size, 1))
+        self._state = result[2 if is_value else 1]
         return result
 
     def _answer_as_function(self, sight: Sight, deterministic: bool, error: Exception) -> Answer:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..stacks.batches import each
 
-__all__ = ["as_array", "as_tensors", "inferring", "loaded_torch"]
+__all__ = ["as_array", "as_tensors", "inferring", "is_law", "loaded_torch"]
 
 
 def loaded_torch() -> Any:
@@ -32,11 +32,14 @@ def as_tensors(batch: Any, module: Any = None) -> Any:
     return each(convert, batch)
 
 
+def is_law(result: Any) -> bool:
+    """Whether this is a distribution over the actions, such as torch's `Categorical`."""
+    return hasattr(result, "sample") and hasattr(result, "logits")
+
+
 def as_array(result: Any) -> np.ndarray:
-    """What a policy returned, as an array: of a pair the first part, and of a law its logits."""
-    if isinstance(result, tuple) and result and not all(map(np.isscalar, result)):
-        result = result[0]
-    if hasattr(result, "sample") and hasattr(result, "logits"):
+    """What a policy returned, as an array. Of a distribution, that is its logits."""
+    if is_law(result):
         result = result.logits
     if hasattr(result, "detach"):
         result = result.detach().cpu()

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..stacks.batches import repeated
 from .base import Actor, Answer, Sight
-from .tensors import as_array, inferring
+from .tensors import as_array, as_tensors, inferring
 
 __all__ = ["TrainedModel", "is_trained_model"]
 
@@ -26,16 +26,15 @@ class TrainedModel(Actor):
         parameters = inspect.signature(trained.predict).parameters
         self._takes_masks, self._takes_state = "action_masks" in parameters, "state" in parameters
         self.has_memory = hasattr(self._policy, "lstm_actor")
-        self._is_stock = all(map(_is_stock, (trained, self._policy)))
-        self.is_pure = self._is_stock and not self.has_memory
+        self.is_pure = _is_stock(trained) and _is_stock(self._policy) and not self.has_memory
 
     def ready(self) -> AbstractContextManager[None]:
         return inferring(self._policy) if hasattr(self._policy, "modules") else nullcontext()
 
     def answer(self, sight: Sight, deterministic: bool) -> Answer:
         extra = {"action_masks": repeated(sight.masks(), sight.size)} if self._takes_masks else {}
-        if not deterministic and self.is_pure and sight.n_actions:
-            return Answer(chances=self._chances(sight, extra))
+        if not deterministic and self.is_pure and sight.all_actions is not None:
+            return Answer(chances=self._chances(sight, sight.all_actions, extra))
         if self._takes_state and self._state is not None:
             extra |= {"state": self._state, "episode_start": sight.starts}
         actions, self._state = self._trained.predict(
@@ -45,14 +44,18 @@ class TrainedModel(Actor):
             self.has_memory = True
         return Answer(actions)
 
-    def _chances(self, sight: Sight, extra: dict[str, np.ndarray]) -> np.ndarray:
+    def _chances(
+        self, sight: Sight, actions: np.ndarray, extra: dict[str, np.ndarray]
+    ) -> np.ndarray:
         if hasattr(self._policy, "get_distribution"):
             observations, _ = self._policy.obs_to_tensor(sight.batch)
-            law = self._policy.get_distribution(observations, **extra).distribution
-            return np.exp(as_array(law.logits))
+            law = self._policy.get_distribution(observations, **extra)
+            rows = (as_tensors(repeated(x[None].astype(np.float32), sight.size)) for x in actions)
+            logs = [as_array(law.log_prob(row.to(self._policy.device))) for row in rows]
+            return np.exp(np.stack(logs, axis=1))
         # DQN and QR-DQN explore at a fixed rate, over all actions. ARS never does.
         greedy, _ = self._trained.predict(sight.batch, deterministic=True)
-        rate, n_actions = getattr(self._trained, "exploration_rate", 0.0), sight.n_actions or 0
+        rate, n_actions = getattr(self._trained, "exploration_rate", 0.0), len(actions)
         return rate / n_actions + (1 - rate) * np.eye(n_actions)[greedy]
 
 

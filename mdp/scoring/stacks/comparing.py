@@ -1,6 +1,7 @@
 """Whether two stacks of wrappers show a policy the same, and do the same with its actions."""
 
 import copy
+import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,63 +13,94 @@ from ...model import Model
 from ...solver.caps import first_caps
 from ...states import Caps
 from ...systems import System, as_system
-from .batches import same, stacked
+from .batches import leaves, same, stacked
 from .layers import is_bypassed, kind_of, layers_of
 from .rigs import BareRig, Rig, borrowed
 
 __all__ = [
     "Conduct",
     "action_sampler",
+    "are_counts",
     "conduct_of",
     "is_plain",
+    "patience_of",
     "small_model",
-    "warn_if_actions_change",
     "warn_if_copies_differ",
+    "warn_if_wrappers_matter",
 ]
 
 _STATES, _STEPS = 16, 3
+_ENDLESS = 2000
 
 
 class Conduct(NamedTuple):
-    """A stack's observations and masks in some states, and the ticks that some actions caused."""
+    """What a stack showed in some states, and did with some actions.
+
+    Attributes:
+        firsts: What the first action in each state reached the environment as.
+        steps: For each step, whether its action got there unchanged, and outlasted an event.
+    """
 
     observations: list[Any]
     masks: list[np.ndarray]
-    actions: list[tuple[set[int], bool]]
+    firsts: list[set[int]]
+    steps: list[tuple[bool, bool]]
+    patience: float
 
-    def matches(self, other: "Conduct") -> bool:
-        """Whether a deterministic policy could not tell the two stacks apart."""
+    def matches(self, other: "Conduct", deterministic: bool = True) -> bool:
+        """Whether a policy would score the same behind both stacks."""
         return (
             all(map(same, self.observations, other.observations))
             and all(map(same, self.masks, other.masks))
-            and self.actions == other.actions
+            and (self.firsts, self.steps) == (other.firsts, other.steps)
+            and (deterministic or self.patience == other.patience)
         )
 
 
 def conduct_of(rig: Rig) -> Conduct:
     """How a stack behaves in a fixed sample of states, under a fixed sample of actions."""
-    conduct, sample = Conduct([], [], []), action_sampler(rig)
+    conduct, sample = Conduct([], [], [], [], patience_of(rig)), action_sampler(rig)
     for state in np.random.default_rng(0).integers(rig.model.n_states, size=_STATES).tolist():
         rig.show([state])
         (walk,) = rig.walks
         walk.seed(state)
         conduct.observations.append(stacked([rig.one]))
         conduct.masks.append(rig.masks())
-        for _ in range(_STEPS):
-            rig.step([sample()])
-            acts_past_an_event = any(move.has_event for move in walk.moves[:-1])
-            conduct.actions.append(({move.action for move in walk.moves}, acts_past_an_event))
+        for step in range(_STEPS):
+            rig.step([action := sample()])
+            delivered = {move.action for move in walk.moves}
+            if step == 0:
+                conduct.firsts.append(delivered)
+            is_unchanged = rig.n_actions is not None and delivered == {action}
+            conduct.steps.append((is_unchanged, any(move.has_event for move in walk.moves[:-1])))
     return conduct
 
 
+def patience_of(rig: Rig) -> float:
+    """The ticks that one step lasts when nothing happens. Infinity holds until the next event."""
+    rig.show([0])
+    (walk,) = rig.walks
+    walk.quiet = _ENDLESS
+    rig.step([action_sampler(rig)()])
+    ticks = sum(move.ticks for move in walk.moves)
+    return math.inf if ticks > _ENDLESS else ticks
+
+
 def action_sampler(rig: Rig) -> Callable[[], Any]:
-    """Gives seeded random actions of the outermost action space."""
-    if rig.n_actions is None:
+    """Gives seeded random actions, and allowed ones, since a wrapper may object to the others."""
+    if rig.n_actions is None or rig.all_actions is None:
         space = copy.deepcopy(rig.action_space)
         space.seed(0)
         return space.sample
-    rng, n_actions = np.random.default_rng(0), rig.n_actions
-    return lambda: rig.first_action + rng.integers(n_actions)
+    rng, actions = np.random.default_rng(0), rig.all_actions
+
+    def sample() -> Any:
+        mask = rig.masks()[0]
+        return actions[
+            (rng.random(len(actions)) + (mask if len(mask) == len(actions) else 0)).argmax()
+        ]
+
+    return sample
 
 
 def small_model(system: System) -> Model:
@@ -87,23 +119,31 @@ def is_plain(source: Any) -> bool:
         return conduct_of(rig).matches(conduct_of(BareRig(model)))
 
 
-def warn_if_actions_change(source: Any) -> None:
-    """A table or a baseline is scored on the system. Say so, if a rollout would differ."""
+def warn_if_wrappers_matter(source: Any) -> None:
+    """A table or a baseline is scored on the system. Say so, if it could play here and differ."""
     if not kind_of(source):
         return
     *wrappers, base = layers_of(source)
     if hasattr(type(base), "_walks") and all(map(is_bypassed, wrappers)):
         return
     model, differs = small_model(as_system(source)), False
-    with suppress(ValueError), borrowed(source, model) as rig:
-        if rig.n_actions == model.n_actions:
-            differs = conduct_of(rig).actions != conduct_of(BareRig(model)).actions
+    # The score needs nothing from the wrappers, so no failure of theirs may stop it.
+    with suppress(Exception), borrowed(source, model) as rig:
+        ours, plain = conduct_of(rig), conduct_of(BareRig(model))
+        seen, counts = (np.concatenate(leaves(tuple(x.observations)), None) for x in (ours, plain))
+        differs = rig.n_actions == model.n_actions and ours.steps != plain.steps
+        differs |= seen.shape == counts.shape and are_counts(seen) and not same(seen, counts)
     if differs:
         warnings.warn(
-            "this environment's wrappers change actions, and a table, an array or a baseline is "
-            "scored on the system without them; to play it behind them, pass it as a function",
+            "this environment's wrappers change the actions or the counts, and a table, an array "
+            "or a baseline is scored without them; to play it behind them, pass it as a function",
             stacklevel=4,
         )
+
+
+def are_counts(values: np.ndarray) -> bool:
+    """Whether all are whole numbers, and none is negative."""
+    return bool(((values >= 0) & np.isfinite(values) & (values == np.round(values))).all())
 
 
 def warn_if_copies_differ(rig: Rig) -> None:

@@ -58,7 +58,9 @@ class Copies:
             container.call = container.get_attr = self._call
 
     def _reset(self, **_: Any) -> tuple[Any, dict[str, Any]]:
-        observations, infos = zip(*(env.reset() for env in self.envs[: self.live]), strict=True)
+        observations, infos = zip(
+            *(env.reset(seed=None) for env in self.envs[: self.live]), strict=True
+        )
         return self._batch(observations), self._merged(infos)
 
     def _step(self, actions: Any) -> tuple[Any, ...]:
@@ -69,7 +71,7 @@ class Copies:
         return tuple(x(*args, **kwargs) if callable(x) else x for x in self._each(name, None))
 
     def _sb3_reset(self) -> Any:
-        return self._batch([env.reset()[0] for env in self.envs[: self.live]])
+        return self._batch([env.reset(seed=None)[0] for env in self.envs[: self.live]])
 
     def _sb3_hold(self, actions: Any) -> None:
         self._actions = actions
@@ -92,7 +94,11 @@ class Copies:
         for i, env in enumerate(self.envs[: self.live]):
             result = env.step(each(lambda part, i=i: part[i], actions))
             if result[2] or result[3]:
-                result = (env.reset()[0], *result[1:4], {"terminal_observation": result[0]})
+                result = (
+                    env.reset(seed=None)[0],
+                    *result[1:4],
+                    {"terminal_observation": result[0]},
+                )
             results.append(result)
         return list(zip(*results, strict=True))
 

@@ -3,7 +3,7 @@
 No score rests on knowing a wrapper. One that is not known here is simply played.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from enum import Enum
 from typing import Any
 
@@ -19,6 +19,7 @@ __all__ = [
     "kind_of",
     "layers_of",
     "normalisers_in",
+    "passes_actions",
     "playable",
 ]
 
@@ -33,6 +34,19 @@ _BYPASSED = {
     },
     "stable_baselines3": {"Monitor", "VecMonitor", "VecVideoRecorder"},
     "minari": {"DataCollector"},
+}
+_PASS_ACTIONS = {
+    "gymnasium": {
+        *("Wrapper", "ObservationWrapper", "RewardWrapper", "NormalizeReward", "OrderEnforcing"),
+        *("RecordEpisodeStatistics", "VectorObservationWrapper", "SyncVectorEnv", "AsyncVectorEnv"),
+    },
+    "stable_baselines3": {
+        "VecEnv",
+        "VecEnvWrapper",
+        "VecNormalize",
+        "DummyVecEnv",
+        "SubprocVecEnv",
+    },
 }
 
 
@@ -70,19 +84,43 @@ def playable(env: Any) -> Any:
 
 def layers_of(env: Any) -> list[Any]:
     """The wrappers from the outermost in, and then what they wrap."""
-    inner = vars(env).get("venv" if kind_of(env) is Kind.SB3 else "env")
-    is_base = inner is None or hasattr(type(env), "_walks")
-    return [env] if is_base else [env, *layers_of(inner)]
+    if hasattr(type(env), "_walks"):
+        return [env]
+    held = [x for x in vars(env).values() if kind_of(x)]
+    inner = vars(env).get("venv", vars(env).get("env", held[0] if len(held) == 1 else None))
+    return [env, *layers_of(inner)] if kind_of(inner) else [env]
 
 
-def is_bypassed(layer: Any) -> bool:
-    """Whether both `reset` and `step` are those of a wrapper that only records."""
+def is_bypassed(layer: Any, stack: Sequence[Any] = ()) -> bool:
+    """Whether both `reset` and `step` are those of a wrapper that only records or ends episodes."""
+    # Where a policy is shown the time within an episode, episodes have to end.
+    has_clock = any(comes_from(x, "gymnasium", "TimeAwareObservation") for x in stack)
+    if has_clock and comes_from(layer, "gymnasium", "TimeLimit"):
+        return False
     step = "step_wait" if kind_of(layer) is Kind.SB3 else "step"
-    methods = (getattr(type(layer), name) for name in ("reset", step))
-    return all(
-        x.__qualname__.partition(".")[0] in _BYPASSED.get(x.__module__.partition(".")[0], ())
-        for x in methods
+    return all(_is_defined_by(layer, name, _BYPASSED) for name in ("reset", step))
+
+
+def passes_actions(layer: Any) -> bool:
+    """Whether a layer's `step` is code that is known to hand each action on unchanged.
+
+    This only saves time: any other layer is tried with each action, and the audit checks both.
+    """
+    names = ("step", "step_async", "step_wait") if kind_of(layer) is Kind.SB3 else ("step",)
+    return is_bypassed(layer) or all(
+        _is_defined_by(layer, name, _PASS_ACTIONS)
+        or getattr(type(layer), name).__module__.startswith("serveralloc.")
+        for name in names
     )
+
+
+def _is_defined_by(layer: Any, method: str, classes: dict[str, set[str]]) -> bool:
+    function = getattr(type(layer), method)
+    library, owner = function.__module__.partition(".")[0], function.__qualname__.partition(".")[0]
+    # A method that was put on the instance is the user's, unless we put it there.
+    own = vars(layer).get(method)
+    is_replaced = own is not None and not hasattr(own, "__self__")
+    return owner in classes.get(library, ()) and not is_replaced
 
 
 def bypass(layer: Any, inner: Any) -> None:

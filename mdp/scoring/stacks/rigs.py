@@ -1,5 +1,6 @@
 """A borrowed environment that can be put in any state and played, whatever its interface."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -12,12 +13,13 @@ from ...model import Model
 from ...systems import System, sites_of
 from .batches import repeated, rows_of, stacked
 from .copies import Copies, copies_in
-from .layers import Kind, bypass, freeze, is_bypassed, kind_of, layers_of, playable
+from .layers import Kind, bypass, freeze, is_bypassed, kind_of, layers_of, passes_actions, playable
 from .snapshots import restoring
 from .walks import Caught, Mode, Walk, step_all
 
 __all__ = ["BareRig", "Rig", "borrowed"]
 
+_MOST_LISTED = 4096
 _NO_START = np.zeros(1, dtype=bool)
 
 
@@ -33,7 +35,10 @@ def borrowed(source: Any, model: Model) -> Iterator["Rig"]:
     chains = [*map(layers_of, envs), outer]
     bases = [chain[-1] for chain in chains if hasattr(type(chain[-1]), "_walks")]
     if len(bases) != max(1, len(envs)):
-        raise TypeError(f"{type(outer[-1]).__name__} holds none of serveralloc's environments")
+        raise ValueError(
+            f"none of our environments was found inside {type(outer[-1]).__name__}; make it a "
+            "gymnasium.Wrapper, or pass the system and give the policy raw counts"
+        )
     if any(len(sites_of(base.system)) != model.space.sites for base in bases):
         raise ValueError("the policy's environment has another number of sites than this system")
 
@@ -42,7 +47,7 @@ def borrowed(source: Any, model: Model) -> Iterator["Rig"]:
         for chain in chains:
             for depth in reversed(range(len(chain))):
                 freeze(chain[depth])
-                if is_bypassed(chain[depth]):
+                if is_bypassed(chain[depth], chain):
                     bypass(chain[depth], chain[depth + 1])
         for base in bases:
             base._system = model.system
@@ -77,6 +82,9 @@ class Rig:
         layers: The wrappers from the outermost in, down to the first copy's environment.
         size: The rows of a batch. Those past the walks in use repeat the first ones.
         width: How many states it pays to show at once.
+        n_actions: The policy's actions, if they are `Discrete`.
+        all_actions: Each action of the policy, if there are few enough to list.
+        passes_actions: Whether the code of every layer is known to leave actions alone.
         starts: For each row, whether an episode has just begun.
     """
 
@@ -92,7 +100,8 @@ class Rig:
         self.action_space = getattr(self._top, f"{prefix}action_space")
         is_discrete = self.action_space.shape == () and hasattr(self.action_space, "n")
         self.n_actions = int(self.action_space.n) if is_discrete else None
-        self.first_action = int(self.action_space.start) if is_discrete else 0
+        self.all_actions = _enumerated(self.action_space)
+        self.passes_actions = all(map(passes_actions, layers))
         self._seen: Any = None
         self.starts = np.ones(self.size, dtype=bool)
 
@@ -130,6 +139,8 @@ class Rig:
 
     def deliver(self, actions: Any) -> list[int]:
         """What a batch of actions would reach the environment as. Call `show` again afterwards."""
+        if self.passes_actions:
+            return [action_index(action, self.model.n_actions) for action in actions]
         self._set_mode(Mode.CATCH)
         try:
             self._send(actions)
@@ -138,9 +149,9 @@ class Rig:
         finally:
             self._set_mode(Mode.PLAY)
         raise ValueError(
-            "a wrapper took a step without stepping the environment, so the policy decides in "
-            "several steps; pass a function that makes the whole decision, with the environment "
-            "inside that wrapper"
+            "a wrapper took this action without stepping the environment that it was made with, "
+            "so the policy has no next state; pass the environment inside that wrapper, and a "
+            "function that gives the action which is played in the end"
         )
 
     def step(self, actions: Any) -> None:
@@ -165,14 +176,14 @@ class Rig:
         self._loan.use(1)
         self._set_mode(Mode.PIN)
         try:
-            return [stacked([env.reset()[0]]) for env in envs]
+            return [stacked([env.reset(seed=None)[0]]) for env in envs]
         finally:
             self._set_mode(Mode.PLAY)
 
     def _reset(self) -> None:
         self._set_mode(Mode.PIN)
         try:
-            result = self._top.reset()
+            result = self._top.reset() if self._kind is Kind.SB3 else self._top.reset(seed=None)
         finally:
             self._set_mode(Mode.PLAY)
         self._seen = result if self._kind is Kind.SB3 else result[0]
@@ -191,7 +202,7 @@ class Rig:
     @cached_property
     def _read_masks(self) -> Callable[[], Any]:
         if self._kind is Kind.SINGLE:
-            return self._top.get_wrapper_attr("action_masks")
+            return next(x.action_masks for x in self.layers if hasattr(x, "action_masks"))
         if self._kind is Kind.SB3:
             return lambda: self._top.env_method("action_masks", indices=range(len(self.walks)))
         for layer in self.layers:
@@ -199,6 +210,18 @@ class Rig:
                 return lambda: layer.action_masks()[: len(self.walks)]
         envs = self._loan.copies.envs if self._loan.copies else []
         return lambda: [x.get_wrapper_attr("action_masks")() for x in envs[: len(self.walks)]]
+
+
+def _enumerated(space: Any) -> np.ndarray | None:
+    if hasattr(space, "nvec"):
+        sizes, first = space.nvec, space.start
+    elif hasattr(space, "n"):
+        sizes, first = (np.full(space.shape, 2), 0) if space.shape else (space.n, space.start)
+    else:
+        return None
+    if math.prod(np.ravel(sizes).tolist()) > _MOST_LISTED:
+        return None
+    return first + np.array([*np.ndindex(*np.ravel(sizes))]).reshape(-1, *space.shape)
 
 
 class BareRig(Rig):
@@ -210,13 +233,11 @@ class BareRig(Rig):
         self.layers, self._loan, self.model = [], _Loan(model, [], None), model
         self._kind, self.size, self.width = Kind.VECTOR, 1, 4096
         self.observation_space = self.action_space = None
-        self.n_actions, self.first_action = model.n_actions, 0
+        self.n_actions, self.all_actions = model.n_actions, np.arange(model.n_actions)
+        self.passes_actions = True
 
     def masks(self) -> np.ndarray:
         return np.array([walk.mask for walk in self.walks])
-
-    def deliver(self, actions: Any) -> list[int]:
-        return [action_index(action, self.model.n_actions) for action in actions]
 
     def step(self, actions: Any) -> None:
         for walk in self.walks:

@@ -19,22 +19,32 @@ import numpy as np
 __all__ = ["Sink", "is_output", "restoring"]
 
 _PLAIN = frozenset([type(None), bool, int, float, str, bytes, np.float32, np.float64, np.int64])
+_WRITERS = {
+    ("_csv", "writer"),
+    ("torch", "SummaryWriter"),
+    ("tensorboardX", "SummaryWriter"),
+    ("stable_baselines3", "Logger"),
+    ("wandb", "Run"),
+}
+# A longer list is a history, whose old entries no step changes.
+_LONGEST_SEARCHED = 1000
 
 
 class Sink:
-    """Stands in for a file, and drops what is written."""
+    """Stands in for a file or a logger, and drops what is written."""
 
-    def _drop(self, *args: Any, **kwargs: Any) -> None:
-        pass
-
-    write = writelines = writerow = writerows = flush = close = _drop
+    def __getattr__(self, name: str) -> Callable[..., None]:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return lambda *args, **kwargs: None
 
 
 def is_output(thing: Any) -> bool:
-    """Whether this is a file that was opened for writing, or a CSV writer."""
-    if issubclass(type(thing), io.IOBase):
+    """Whether this is a file that was opened for writing, or a known writer of logs."""
+    kind = type(thing)
+    if issubclass(kind, io.IOBase):
         return thing.closed or thing.writable()
-    return (type(thing).__module__, type(thing).__name__) == ("_csv", "writer")
+    return (kind.__module__.partition(".")[0], kind.__name__) in _WRITERS
 
 
 @contextmanager
@@ -69,7 +79,7 @@ def _record(thing: Any, undo: list[Callable[[], Any]]) -> Iterable[Any]:
     if issubclass(kind, list | deque | set):
         items = list(thing)
         undo.append(partial(_refill, thing, items))
-        return items
+        return items if len(items) <= _LONGEST_SEARCHED else ()
     if issubclass(kind, tuple):
         return thing
     if issubclass(kind, np.ndarray):

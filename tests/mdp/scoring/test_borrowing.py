@@ -76,8 +76,7 @@ def written(name):
 
 
 @pytest.mark.parametrize("stack", BUILDERS)
-def test_a_run_goes_on_as_if_nothing_had_been_scored(stack, monkeypatch):
-    monkeypatch.setattr("serveralloc.mdp.scoring.audit._LAST_ROUND", 400)
+def test_a_run_goes_on_as_if_nothing_had_been_scored(stack, short_audit):
     used, untouched = BUILDERS[stack]("used"), BUILDERS[stack]("untouched")
     for env in (used, untouched):
         env.reset() if hasattr(env, "venv") else env.reset(seed=0)

@@ -136,12 +136,6 @@ FORMS = {
 }
 
 
-@pytest.fixture
-def short_audit(monkeypatch):
-    """The first round alone, which is all that a slow policy or a slow machine gets."""
-    monkeypatch.setattr("serveralloc.mdp.scoring.audit._LAST_ROUND", 400)
-
-
 pytestmark = pytest.mark.usefixtures("short_audit")
 
 

@@ -31,6 +31,8 @@ OPTIONS = {
     ARS: {"n_delta": 1, "seed": 0},
 }
 
+pytestmark = pytest.mark.usefixtures("short_audit")
+
 
 def short():
     return gym.make("ServerAlloc-v0", max_episode_steps=50)

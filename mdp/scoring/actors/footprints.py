@@ -1,0 +1,99 @@
+"""Whether a call changes anything that the policy can reach: its variables, or a generator.
+
+That is no proof of memory, since it may count its calls for a log, or draw a number that it never
+uses. But a timer or an exploration that is too rare for any audit leaves this trace at once.
+"""
+
+import functools
+import random
+import sys
+from collections import deque
+from collections.abc import Iterable
+from contextlib import suppress
+from types import FunctionType, MethodType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from ..stacks.layers import kind_of
+from .tensors import loaded_torch
+
+__all__ = ["footprint"]
+
+_MOST_OBJECTS, _MOST_ITEMS, _MOST_NUMBERS = 2000, 100, 10_000
+
+
+def footprint(policy: Any) -> list[Any]:
+    """Values that are equal from one moment to the next unless the policy's state has changed."""
+    torch = loaded_torch()
+    marks = [
+        random.getstate(),
+        _state_of(np.random),
+        torch and bytes(torch.get_rng_state().numpy()),
+    ]
+    waiting, met = deque([policy]), {}
+    while waiting and len(met) < _MOST_OBJECTS:
+        thing = waiting.popleft()
+        if isinstance(thing, int | float | str | np.number):
+            marks.append(repr(thing))
+        elif id(thing) not in met:
+            met[id(thing)] = thing
+            marks.append(_mark(thing))
+            waiting.extend(_parts(thing))
+    return marks
+
+
+def _state_of(generator: Any) -> tuple[bytes, int]:
+    _, keys, position, *_ = generator.get_state()
+    return keys.tobytes(), position
+
+
+def _mark(thing: Any) -> Any:
+    if isinstance(thing, np.random.Generator):
+        return repr(thing.bit_generator.state)
+    if isinstance(thing, np.random.RandomState):
+        return _state_of(thing)
+    if type(thing) is random.Random:
+        return thing.getstate()
+    if isinstance(thing, np.ndarray):
+        return thing.tobytes() if thing.size <= _MOST_NUMBERS else None
+    if (torch := loaded_torch()) and isinstance(thing, torch.Tensor):
+        is_state = not thing.requires_grad and thing.numel() <= _MOST_NUMBERS
+        return repr(thing.tolist()) if is_state else None
+    return len(thing) if isinstance(thing, list | deque | set | dict) else None
+
+
+def _parts(thing: Any) -> Iterable[Any]:
+    if isinstance(thing, list | tuple | deque | dict):
+        items = thing.values() if isinstance(thing, dict) else thing
+        return items if len(thing) <= _MOST_ITEMS else ()
+    if isinstance(thing, functools.partial):
+        return thing.func, thing.args, thing.keywords
+    if isinstance(thing, MethodType):
+        return thing.__self__, thing.__func__
+    if isinstance(thing, FunctionType):
+        return _variables_of(thing) if _is_users(thing.__module__) else ()
+    if kind_of(thing):
+        return ()
+    if isinstance(thing, SimpleNamespace) or _is_users(type(thing).__module__):
+        return [*getattr(thing, "__dict__", {}).values(), *vars(type(thing)).values()]
+    # A space keeps the generator that `sample` draws from.
+    return [getattr(thing, "__dict__", {}).get("_np_random")]
+
+
+def _variables_of(function: FunctionType) -> list[Any]:
+    found = [function.__globals__.get(name) for name in function.__code__.co_names]
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # Not assigned yet.
+            found.append(cell.cell_contents)
+    return [*found, function.__defaults__, vars(function)]
+
+
+def _is_users(module: str | None) -> bool:
+    """Libraries keep caches of their own, which say nothing of the policy."""
+    library = (module or "").partition(".")[0]
+    if library == "__main__":
+        return True
+    path = getattr(sys.modules.get(module or ""), "__file__", None) or ""
+    is_installed = "site-packages" in path or "dist-packages" in path
+    return not (is_installed or library in sys.stdlib_module_names or library == "serveralloc")

@@ -4,9 +4,9 @@ from collections import Counter
 from dataclasses import dataclass
 
 from .cells import listed, option, quoted
-from .date_shapes import shape_of
 from .names import ends_in_time, is_plain_time_name, names_arrival, names_other_time, same_name
-from .numbers import is_number
+from .values.date_shapes import shape_of
+from .values.numbers import is_number
 
 __all__ = ["Column", "choose_time_columns", "find_column", "kind_of"]
 

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from .cells import Cells, option, quoted
 from .columns import Column, choose_time_columns, find_column
-from .dates import DateColumn
-from .delimited import long_fields, read_delimited
-from .json_lines import json_columns, read_json_lines
-from .layout import find_layout
-from .numbers import NumberColumn, Numbers
 from .source import Block
-from .units import to_seconds
+from .tables.delimited import long_fields, read_delimited
+from .tables.json_lines import json_columns, read_json_lines
+from .tables.layout import find_layout
+from .values.dates import DateColumn
+from .values.numbers import NumberColumn, Numbers
+from .values.units import to_seconds
 
 __all__ = ["Options", "parse_log"]
 

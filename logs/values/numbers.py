@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from .cells import Cells, option
+from ..cells import Cells, option
 
 __all__ = ["NumberColumn", "Numbers", "is_number"]
 

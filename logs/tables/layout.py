@@ -7,10 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
-from .cells import option, quoted
-from .columns import Column, kind_of
-from .names import is_plain_time_name, is_time_name, same_name
-from .source import MAX_LINE_BYTES, Block, decode
+from ..cells import option, quoted
+from ..columns import Column, kind_of
+from ..names import is_plain_time_name, is_time_name, same_name
+from ..source import MAX_LINE_BYTES, Block, decode
 
 __all__ = ["MAX_COLUMNS", "Layout", "find_layout"]
 

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from .cells import Cells, option
+from ..cells import Cells, option
 from .date_shapes import TO_SHAPE, DateShape, date_shape
 
 __all__ = ["DateColumn"]

@@ -13,11 +13,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.json
 
-from .cells import Cells, quoted
-from .columns import Column
+from ..cells import Cells, quoted
+from ..columns import Column
+from ..names import same_name
+from ..source import Block, decode
 from .layout import MAX_COLUMNS
-from .names import same_name
-from .source import Block, decode
 
 __all__ = ["json_columns", "read_json_lines"]
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .cells import option, quoted
-from .names import unit_in_name
+from ..cells import option, quoted
+from ..names import unit_in_name
 from .numbers import Numbers
 
 __all__ = ["to_seconds"]

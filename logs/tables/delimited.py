@@ -16,10 +16,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from .cells import Cells, quoted
-from .columns import kind_of
+from ..cells import Cells, quoted
+from ..columns import kind_of
+from ..source import MAX_LINE_BYTES, Block, decode
 from .layout import Layout
-from .source import MAX_LINE_BYTES, Block, decode
 
 __all__ = ["long_fields", "read_delimited"]
 

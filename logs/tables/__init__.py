@@ -1,0 +1,1 @@
+"""Each kind of file, seen as a table of text."""

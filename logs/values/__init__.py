@@ -1,0 +1,1 @@
+"""From columns of text to dates, numbers and lengths of time."""

@@ -1,19 +1,17 @@
 """The command for request logs: replay."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import click
 
 from ..advice.lineup import Replayed, replay_all
 from ..baselines.catalogue import AUTOSCALERS
-from ..logs import read_trace
-from ..mdp.checks import positive
 from ..mdp.files import check_writable
 from ..mdp.systems import SingleSite
 from .options import LIMIT, format_option, read_policy
 from .output import Record, emit, note, progress
+from .reading import log_options, open_log
 
 __all__ = ["replay"]
 
@@ -25,8 +23,6 @@ _REMARKED = ("stranded", "beyond_caps")
 
 
 @click.command(short_help="Run every policy on a request log.")
-@click.argument("log", type=click.Path(exists=True, dir_okay=False))
-@click.option("--service-time", type=float, required=True, help="Mean seconds to serve a request.")
 @click.option("--setup-time", type=float, required=True, help="Mean seconds to start a server.")
 @click.option(
     "--delay-weight",
@@ -43,13 +39,7 @@ _REMARKED = ("stranded", "beyond_caps")
 @click.option(
     "--service-distribution", "service", type=_SHAPES, default="exponential", show_default=True
 )
-@click.option("--service-column", help="Take service times from this column, scaled to their mean.")
-@click.option("--time-column", help="The column of arrival times, by name or position.")
-@click.option(
-    "--unit", type=click.Choice(["s", "ms", "us", "ns"]), help="The unit of numeric times."
-)
-@click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="For dates like 01/02/2026.")
-@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
+@log_options
 @click.option(
     "--policy", "policies", multiple=True, help="Add an entry, table or baseline. Repeatable."
 )
@@ -60,8 +50,6 @@ _REMARKED = ("stranded", "beyond_caps")
 @click.option("--no-plot", is_flag=True, help="Draw nothing.")
 @format_option()
 def replay(
-    log: str,
-    service_time: float,
     setup_time: float,
     delay_weight: float,
     max_servers: tuple[int | None, ...],
@@ -77,23 +65,25 @@ def replay(
 ) -> None:
     """Replay a request log under each policy, with the same random numbers.
 
+    LOG is one or more files, or a pattern such as 'logs/*.gz'.
+
     The scores are simulated, unlike the leaderboard's. All times are in seconds.
     """
-    service_rate = 1 / positive("--service-time", service_time)
     if len(max_servers) > 1:
         raise ValueError("a log is replayed at one site, so --max-servers takes one number")
     if not no_plot:
         from ..figures import replay_figure, style
 
         style.image_format(check_writable(plot))
-    trace = read_trace(log, **reading)
+    log = open_log(seed=seed, form=form, **reading)
+    trace, service_time = log.trace, log.service_time
     if trace.rate * service_time >= (max_servers[0] or math.inf):
         raise ValueError(
             f"the log keeps {trace.rate * service_time:.3g} servers busy on average; "
             "raise --max-servers above that, or lower --service-time"
         )
     system = SingleSite(
-        trace.rate, service_rate, setup_time, delay_weight, max_servers[0], max_setups
+        trace.rate, 1 / service_time, setup_time, delay_weight, max_servers[0], max_setups
     )
     extra: dict[str, Any] = {}
     for text in policies:
@@ -101,13 +91,6 @@ def replay(
         mark = f"yours, {len(extra) + 1}" if len(policies) > 1 else "yours"
         extra[f"{name} ({mark})"] = policy
 
-    facts = (
-        f"{Path(log).name}: {len(trace):,} requests in {trace.duration:,.6g} s, "
-        f"{trace.rate:.3g} a second; burstiness {trace.burstiness:.2f} (the gaps' coefficient of "
-        "variation; Poisson has 1)"
-    )
-    say = (lambda text: click.echo(text + "\n")) if form == "markdown" else note
-    say(facts)
     with progress("Replaying") as move:
         runs, notes = replay_all(
             trace, system, extra, move, seed=seed, service=service, setup=setup
@@ -127,7 +110,7 @@ def replay(
         "that policy is not optimal for this trace."
     )
     if not no_plot:
-        title = f"{Path(log).name}: service {service_time:g} s, setup {setup_time:g} s"
+        title = f"{log.name}: service {service_time:.4g} s, setup {setup_time:g} s"
         title += f", ω = {delay_weight:g}"
         style.save(replay_figure({run.name: run.result for run in runs}, title), plot)
         note(f"Wrote {plot}")

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-__all__ = ["Cells", "listed", "option", "quoted"]
+__all__ = ["Cells", "listed", "quoted"]
 
 
 @dataclass(frozen=True)
@@ -18,16 +18,13 @@ class Cells:
     text: pa.StringArray
     lines: NDArray[np.int64]
 
+    def __getitem__(self, rows: NDArray[np.bool_]) -> "Cells":
+        return self if rows.all() else Cells(self.text.filter(rows), self.lines[rows])
+
     def cite(self, row: int | np.integer) -> str:
         """The opening of a message about one cell."""
         value = self.text[int(row)].as_py()
         return f"line {self.lines[row]}: {quoted(value) if value else 'an empty cell'}"
-
-
-def option(name: str, value: str | None = None) -> str:
-    """An option as both Python and the command line spell it."""
-    flag = "--" + name.replace("_", "-")
-    return f"{name}= ({flag})" if value is None else f'{name}="{value}" ({flag} {value})'
 
 
 def quoted(value: str) -> str:

@@ -1,14 +1,26 @@
 """Choosing the columns to read, from their names and their first values."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
 
-from .cells import listed, option, quoted
-from .names import ends_in_time, is_plain_time_name, names_arrival, names_other_time, same_name
+from .cells import listed, quoted
+from .names import (
+    ends_in_time,
+    is_duration_name,
+    is_end_name,
+    is_interval_name,
+    is_plain_time_name,
+    names_arrival,
+    names_other_time,
+    same_name,
+)
+from .options import option
 from .values.date_shapes import shape_of
 from .values.numbers import is_number
 
-__all__ = ["Column", "choose_time_columns", "find_column", "kind_of"]
+__all__ = ["Column", "choose_time_columns", "find_column", "kind_of", "named"]
 
 
 def kind_of(value: str) -> str | None:
@@ -24,21 +36,30 @@ def kind_of(value: str) -> str | None:
 
 @dataclass(frozen=True)
 class Column:
-    """A column's place from 0, its name ("" if it has none) and its first values."""
+    """A column's place from 0, its name ("" if it has none) and its first values.
+
+    It has a `unit` only where the file's own types give one.
+    """
 
     index: int
     name: str
-    sample: list[str]
+    sample: list[str] = field(compare=False)
+    unit: str | None = None
 
-    @property
+    @cached_property
     def kind(self) -> str | None:
         """The commonest kind of time among the first values, if any of them is a time."""
-        kinds = Counter(filter(None, map(kind_of, self.sample)))
+        kinds = Counter(filter(None, map(kind_of, islice(filter(None, self.sample), 100))))
         return kinds.most_common(1)[0][0] if kinds else None
 
     @property
     def label(self) -> str:
         return self.name or str(self.index + 1)
+
+
+def named(columns: list[Column], name: str) -> Column | None:
+    """The first column with this name, if there is one."""
+    return next((x for x in columns if x.name and same_name(x.name, name)), None)
 
 
 def find_column(columns: list[Column], wanted: str | int, option_name: str) -> Column:
@@ -68,7 +89,7 @@ def choose_time_columns(
 ) -> list[Column]:
     """The column of arrival times, or a column of dates and one of times of day."""
     if wanted is None:
-        chosen = _guess([column for column in columns if column is not service], columns)
+        chosen = _guess([column for column in columns if column != service], columns)
     else:
         chosen = find_column(columns, wanted, "time_column")
     partner = {"clock": "date", "date": "clock"}.get(chosen.kind or "")
@@ -88,6 +109,8 @@ def choose_time_columns(
 def _guess(free: list[Column], columns: list[Column]) -> Column:
     filled = [column for column in free if any(column.sample)]
     possible = [column for column in filled if not names_other_time(column.name)]
+    if any(is_end_name(column.name) for column in filled):
+        possible = [column for column in possible if not is_duration_name(column.name)]
     found = [
         column
         for column in possible
@@ -97,7 +120,15 @@ def _guess(free: list[Column], columns: list[Column]) -> Column:
     ]
     if any(column.kind in ("datetime", "clock") for column in found):
         found = [column for column in found if column.kind != "date"]
+    # Beside a column of times, `arrivals` counts them.
+    if len(found) > 1 or any(is_interval_name(column.name) for column in filled):
+        found = [x for x in found if x.kind != "number" or not same_name(x.name, "arrivals")]
     found = [column for column in found if names_arrival(column.name)] or found
+    # Beside a plain `timestamp`, one such as `load_timestamp` that never changes is no arrival.
+    if any(is_plain_time_name(x.name) and len(set(x.sample)) > 1 for x in found):
+        found = [x for x in found if is_plain_time_name(x.name) or not _is_constant(x)]
+    found = found or [column for column in filled if column.kind and is_end_name(column.name)]
+    found = found or [column for column in filled if column.kind and is_interval_name(column.name)]
     # With no good candidate, a fitting name still earns a message about the value that is wrong.
     found = found or [column for column in free if ends_in_time(column.name)]
     if not found and len(filled) == 1:
@@ -112,6 +143,10 @@ def _guess(free: list[Column], columns: list[Column]) -> Column:
         else "no column is clearly the arrival time"
     )
     raise ValueError(f"{problem}; pass {option('time_column')} as {_choices(columns)}")
+
+
+def _is_constant(column: Column) -> bool:
+    return len(column.sample) >= 5 and len(set(column.sample)) == 1
 
 
 def _choices(columns: list[Column]) -> str:

@@ -5,16 +5,22 @@ import unicodedata
 
 __all__ = [
     "ends_in_time",
+    "is_duration_name",
+    "is_end_name",
+    "is_interval_name",
     "is_plain_time_name",
     "is_time_name",
     "names_arrival",
     "names_other_time",
     "same_name",
     "unit_in_name",
+    "vocabulary",
+    "words_of",
 ]
 
 
-def _vocabulary(text: str) -> frozenset[str]:
+def vocabulary(text: str) -> frozenset[str]:
+    """The words of a text, as a set."""
     return frozenset(text.split())
 
 
@@ -31,18 +37,23 @@ _UNITS = {
     }.items()
     for word in spellings.split()
 }
-_ARRIVAL = _vocabulary("arrival arrivals arrived arrive")
-_TIME = _ARRIVAL | _vocabulary(
+_ARRIVAL = vocabulary("arrival arrivals arrived arrive")
+_TIME = _ARRIVAL | vocabulary(
     "t ts time times timestamp timestamps datetime date epoch unixtime offset "
     "start started submit submitted created received"
 )
-_FILLER = _vocabulary("at in of stamp unix utc local request requests")
+_FILLER = vocabulary("at in of stamp unix utc local request requests")
 # Words for lengths of time, and for moments other than the arrival.
-_OTHER = _vocabulary(
+_OTHER = vocabulary(
     "service response duration latency taken wait waiting processing execution exec run cpu "
     "gap gaps inter interarrival interval delta between zone bytes size "
     "end ended finish finished completion completed departure updated"
 )
+_END = vocabulary("end ended finish finished completion completed departure stop done")
+_DURATION = vocabulary("duration dur latency elapsed taken took runtime")
+_PHASE = vocabulary("response service processing execution exec run")
+_WHOLE = vocabulary("time total e http call function job")
+_INTERVAL = vocabulary("second minute hour period interval bucket window")
 _RUN_TOGETHER = re.compile(
     f"({'|'.join(sorted(_TIME | _OTHER | {'event', 'request'}))})?(timestamp|time|epoch)(ms|us|ns)?"
 )
@@ -55,40 +66,60 @@ def same_name(one: str, other: str) -> bool:
 
 def is_time_name(name: str) -> bool:
     """Whether a column of this name may hold arrival times."""
-    return not _TIME.isdisjoint(_words(name)) and not names_other_time(name)
+    return not _TIME.isdisjoint(words_of(name)) and not names_other_time(name)
 
 
 def ends_in_time(name: str) -> bool:
     """Whether the name is that of a time, like `event_time_ms` and unlike `time_to_first_byte`."""
-    words = [word for word in _words(name) if word not in _FILLER and word not in _UNITS]
+    words = [word for word in words_of(name) if word not in _FILLER and word not in _UNITS]
     return is_time_name(name) and words[-1] in _TIME
+
+
+def is_end_name(name: str) -> bool:
+    """Whether the name is that of the moment at which a request ended."""
+    words = set(words_of(name)) - _FILLER - _UNITS.keys() - _PHASE - _WHOLE
+    return bool(words & _END) and words <= _END | _TIME - _ARRIVAL - {"start"}
+
+
+def is_duration_name(name: str) -> bool:
+    """Whether the name is that of the time that a whole request took."""
+    words = set(words_of(name.rpartition(".")[2]))
+    is_length = words & _DURATION or (words & _PHASE and (words & {"time"} or unit_in_name(name)))
+    return bool(is_length) and words <= _DURATION | _PHASE | _WHOLE | _FILLER | _UNITS.keys()
+
+
+def is_interval_name(name: str) -> bool:
+    """Whether the column numbers the intervals of a series, as `minute` does."""
+    words = set(words_of(name))
+    return bool(words & _INTERVAL) and words <= _INTERVAL | {"index", "start"}
 
 
 def is_plain_time_name(name: str) -> bool:
     """Whether the name speaks of times and nothing else, which a title seldom does."""
-    return is_time_name(name) and set(_words(name)) <= _TIME | _FILLER | _UNITS.keys()
+    return is_time_name(name) and set(words_of(name)) <= _TIME | _FILLER | _UNITS.keys()
 
 
 def names_arrival(name: str) -> bool:
     """Whether the name says outright that these are the arrivals."""
-    return not _ARRIVAL.isdisjoint(_words(name))
+    return not _ARRIVAL.isdisjoint(words_of(name))
 
 
 def names_other_time(name: str) -> bool:
     """Whether the name is that of a length of time, or of a moment other than the arrival."""
-    return not _OTHER.isdisjoint(_words(name))
+    return not _OTHER.isdisjoint(words_of(name))
 
 
 def unit_in_name(name: str) -> set[str]:
     """The units of time that the name mentions."""
-    return {_UNITS[word] for word in _words(name) if word in _UNITS}
+    return {_UNITS[word] for word in words_of(name) if word in _UNITS}
 
 
 def _folded(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold()
 
 
-def _words(name: str) -> list[str]:
+def words_of(name: str) -> list[str]:
+    """The words of a name in lower case, however they are joined."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|['’]s\b", " ", name[:200])
     words = []
     for word in re.findall(r"[^\W\d_]+", _folded(spaced)):

@@ -1,125 +1,156 @@
-"""From the blocks of a log to its arrival times and sizes."""
+"""Telling from its contents what kind of table a file is."""
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import chain
 
-import numpy as np
-import pyarrow.compute as pc
-from numpy.typing import NDArray
-
-from .cells import Cells, option, quoted
-from .columns import Column, choose_time_columns, find_column
-from .source import Block
-from .tables.delimited import long_fields, read_delimited
-from .tables.json_lines import json_columns, read_json_lines
+from .columns import kind_of
+from .containers import Member
+from .formats import known_by_fields
+from .names import ends_in_time
+from .options import Options, option
+from .report import NoRequests, Report, UnknownText
+from .source import Block, Budget, decode, read_blocks, read_chunks
+from .tables.delimited import delimited_table
+from .tables.json_documents import read_document
+from .tables.json_lines import field_names, json_table, records_of
 from .tables.layout import find_layout
-from .values.dates import DateColumn
-from .values.numbers import NumberColumn, Numbers
-from .values.units import to_seconds
+from .tables.parquet import open_parquet, parquet_table
+from .tables.patterns import Lines, lines_of
+from .tables.table import Table
+from .tables.text import find_text_format, own_format, text_table
+from .tables.w3c import is_w3c, w3c_table
+from .tables.wide import wide_layout, wide_table
+from .tables.workbook import check_workbook, sheet_as_text
 
-__all__ = ["Options", "parse_log"]
+__all__ = ["check_limits", "open_table", "unknown_text"]
 
-_Floats = NDArray[np.float64]
-
-
-@dataclass(frozen=True)
-class Options:
-    """The keywords of `read_trace`."""
-
-    time_column: str | int | None
-    service_column: str | int | None
-    unit: str | None
-    date_order: str | None
-    decimal: str | None
+_JSON_LINES = re.compile(rb'(?:[ \t]*+(?:#.*|//.*)?\n){0,100}(?=[ \t]*+\{\s*+["}])')
+# Python's logging writes its milliseconds after a comma.
+_ANY_DELIMITER = re.compile(r"[;|\t]|(?<!:\d\d),|,(?!\d{3} )")
+_CLOCK_IN_TEXT = r"\d\d:\d\d:\d\d"
 
 
-def parse_log(blocks: Iterator[Block], options: Options) -> tuple[_Floats, _Floats | None]:
-    """The times in seconds and the sizes, both in the order of the rows."""
+def check_limits(member: Member, budget: Budget) -> None:
+    """Count a file against the limits, which is far cheaper than parsing it."""
+    if member.kind == "parquet":
+        open_parquet(member.stream, budget)
+    elif member.kind == "xlsx":
+        check_workbook(member.stream)
+    elif member.kind == "text":
+        for _ in read_blocks(read_chunks(member.stream, budget), budget):
+            pass
+
+
+def open_table(member: Member, options: Options, budget: Budget, report: Report) -> Table:
+    """The file as a table."""
+    if member.kind == "parquet":
+        return parquet_table(member.stream, budget)
+    if member.kind == "xlsx":
+        blocks = read_blocks(_spent(sheet_as_text(member.stream, report), budget), budget)
+        table = _delimited(_opening(blocks), blocks, options, report)
+        return replace(table, kind="Excel workbook")
+
+    blocks = read_blocks(read_chunks(member.stream, budget), budget)
     head = _opening(blocks)
-    if re.match(rb"\[\s*(\{|\]|[-0-9.eE]+\s*[,\]])|\[\n", head.data):
-        raise ValueError(
-            "it is one JSON array; put each request on a line of its own, as `jq -c '.[]'` does"
-        )
-    if comments := re.match(rb'(?:[ \t]*+(?:#.*|//.*)?\n){0,100}(?=[ \t]*+\{\s*+["}])', head.data):
+    whole = chain([head], blocks)
+    if options.pattern is not None:
+        if head.is_document:
+            raise ValueError(f"it is a JSON document, not lines of text; drop {option('pattern')}")
+        return text_table(own_format(options.pattern), lines_of(head), whole, report)
+    if head.is_document:
+        records, known = read_document(whole, budget, report)
+        return json_table("JSON", records, known, bool(options.where), report)
+    if comments := _JSON_LINES.match(head.data):
+        report.skip("comments", len(re.findall(rb"\S.*", comments[0])))
         head = Block(head.data[comments.end() :], head.first_line + comments[0].count(b"\n"))
-        time, service = _choose(json_columns(head), options)
-        batches = read_json_lines(chain([head], blocks), [column.name for column in time + service])
-        return _convert(batches, time, service, options, usual_decimal=".")
-    with long_fields():
-        layout = find_layout(head, options.time_column, options.decimal)
-        time, service = _choose(layout.columns, options)
-        wanted = [column.index for column in time + service]
-        batches = read_delimited(chain([head], blocks), layout, wanted)
-        # Semicolons come from locales in which 1.234 is over a thousand.
-        usual_decimal = None if layout.delimiter == ";" else "."
-        return _convert(batches, time, service, options, usual_decimal)
+        records = map(records_of, chain([head], blocks))
+        return json_table("JSON Lines", records, None, bool(options.where), report)
+
+    lines = lines_of(head)
+    if is_w3c(lines):
+        return w3c_table(lines, whole, report)
+    has_header = _has_header(lines)
+    is_text = not has_header and not _has_time_cell(lines)
+    known = None if has_header else find_text_format(lines)
+    # A table of logged lines is read by its own times, unless its lines' format says more.
+    if known and (is_text or known.name == "Caddy console"):
+        return text_table(known, lines, whole, report)
+    has_records = is_text and lines.match(r'\{".*\}$').any()
+    if has_records and (options.where or known_by_fields(field_names(records_of(head)))):
+        return json_table("JSON Lines", map(records_of, whole), None, True, report)
+    stamped = lines[:100][lines[:100].match(_CLOCK_IN_TEXT)]
+    is_text = is_text and len(stamped) > 0
+    try:
+        table = _delimited(head, blocks, options, report)
+    except ValueError:
+        if is_text:
+            raise unknown_text(stamped.cite_first()) from None
+        raise
+    if is_text and not any(x.kind in ("datetime", "clock") for x in table.columns):
+        return replace(table, stamped_line=stamped.cite_first())
+    return table
+
+
+def unknown_text(cited: str) -> UnknownText:
+    """The error for a text log of no known format."""
+    return UnknownText(
+        f"{cited} is in no known format; pass {option('pattern')} as a regular expression that "
+        r"matches the lines of requests and names their time, such as '\[(?P<time>[^]]+)\] GET'"
+    )
+
+
+def _spent(chunks: Iterator[bytes], budget: Budget) -> Iterator[bytes]:
+    for chunk in chunks:
+        budget.spend(size=len(chunk))
+        yield chunk
 
 
 def _opening(blocks: Iterator[Block]) -> Block:
-    """The first two blocks from the first line that is not blank: at least one is of full size."""
+    """Enough to tell the format by, from the first line that is not blank."""
     for block in blocks:
+        if block.is_document:
+            return block
         if blank := len(block.data) - len(block.data.lstrip()):
             start = block.data.rfind(b"\n", 0, blank) + 1
             block = Block(block.data[start:], block.first_line + block.data.count(b"\n", 0, start))
         if block.data:
             following = next(blocks, None)
             return Block(block.data + (following.data if following else b""), block.first_line)
-    raise ValueError("it is empty; a log needs one row for each request")
+    raise NoRequests("it is empty; a log needs one row for each request")
 
 
-def _choose(columns: list[Column], options: Options) -> tuple[list[Column], list[Column]]:
-    if options.service_column is None:
-        return choose_time_columns(columns, options.time_column, None), []
-    service = find_column(columns, options.service_column, "service_column")
-    time = choose_time_columns(columns, options.time_column, service)
-    if service in time:
-        raise ValueError(
-            f"the column {quoted(service.label)} cannot hold both the times and the sizes; "
-            f"change {option('time_column')} or {option('service_column')}"
-        )
-    return time, [service]
+def _delimited(head: Block, blocks: Iterator[Block], options: Options, report: Report) -> Table:
+    whole = chain([head], blocks)
+    if layout := wide_layout(head):
+        return wide_table(delimited_table(layout, whole, report), options, report)
+    layout = find_layout(head, options.time_column, options.decimal)
+    return delimited_table(layout, whole, report)
 
 
-def _convert(
-    batches: Iterator[list[Cells]],
-    time: list[Column],
-    service: list[Column],
-    options: Options,
-    usual_decimal: str | None,
-) -> tuple[_Floats, _Floats | None]:
-    times: NumberColumn | DateColumn
-    if time[0].kind in ("number", None):
-        times = NumberColumn(options.decimal, times=True)
-    else:
-        times = DateColumn(options.date_order)
-    sizes = NumberColumn(options.decimal, times=False)
-    for batch in batches:
-        times.add(batch[0] if len(time) == 1 else _joined(batch[0], batch[1]))
-        if service:
-            sizes.add(batch[-1])
-
-    if isinstance(times, DateColumn):
-        seconds = times.seconds()
-    else:
-        # A mark that either column proves holds for the other too.
-        usual_decimal = times.decimal or sizes.decimal or usual_decimal
-        seconds = to_seconds(times.numbers(usual_decimal), time[0].name, options.unit)
-    return seconds, _sizes(sizes.numbers(usual_decimal), service[0]) if service else None
+def _cells(lines: Lines) -> list[list[str]]:
+    """Roughly the cells of the first lines, had they any delimiter."""
+    texts = (decode(line[:2000]) for line in lines[:20].text.to_pylist())
+    return [[cell.strip('" ') for cell in _ANY_DELIMITER.split(text)] for text in texts]
 
 
-def _joined(dates: Cells, clocks: Cells) -> Cells:
-    return Cells(pc.binary_join_element_wise(dates.text, clocks.text, " "), dates.lines)
+def _has_header(lines: Lines) -> bool:
+    """Whether this is a table, although a cell may hold the line of some text log."""
+    rows = _cells(lines)
+    for index, row in enumerate(rows):
+        if len(row) < 2 or re.search(r"\d\d:\d\d|[={]", "".join(row)):
+            continue
+        below = [cells for cells in rows[index + 1 :] if len(cells) >= len(row)]
+        for place in (i for i, name in enumerate(row) if len(name) < 40 and ends_in_time(name)):
+            # A quoted cell on one side may hold delimiters, so the place is counted from both.
+            times = sum(bool(kind_of(x[place]) or kind_of(x[place - len(row)])) for x in below)
+            if 2 * times >= len(rows) - index - 1:
+                return True
+    return False
 
 
-def _sizes(numbers: Numbers, column: Column) -> _Floats:
-    least, cited = numbers.least
-    if least < 0:
-        raise ValueError(f"{cited} is a negative size; correct or remove the row")
-    if numbers.greatest[0] == 0:
-        raise ValueError(
-            f"every value in the column {quoted(column.label)} is zero; choose another with "
-            + option("service_column")
-        )
-    return numbers.offsets
+def _has_time_cell(lines: Lines) -> bool:
+    """Whether nearly every line opens with a time that is a cell of its own."""
+    rows = _cells(lines)
+    return sum(kind_of(row[0]) is not None for row in rows) >= 0.9 * len(rows)

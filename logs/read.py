@@ -1,59 +1,100 @@
 """Reading a request log."""
 
 import os
+import warnings
+from collections.abc import Iterable, Sequence
 
+from ..mdp.checks import count, positive
+from .options import Bound, Options, as_tuple, option
+from .report import Report
 from .trace import Trace
 
 __all__ = ["read_trace"]
 
+_Path = str | os.PathLike[str]
+
 
 def read_trace(
-    path: str | os.PathLike[str],
+    path: _Path | Iterable[_Path],
     *,
     time_column: str | int | None = None,
     service_column: str | int | None = None,
     unit: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
+    pattern: str | None = None,
+    where: str | Sequence[str] | None = None,
+    rows: str | None = None,
+    value_column: str | int | Sequence[str | int] | None = None,
+    duration_column: str | int | None = None,
+    duration_unit: str | None = None,
+    start: Bound | None = None,
+    end: Bound | None = None,
+    scale: float = 1.0,
+    seed: int = 0,
 ) -> Trace:
-    """Read the arrivals in a log: CSV, TSV, JSON Lines or a bare column, gzipped or not.
+    """Read the arrivals in a log: a server's text log, a table, JSON, or a series of counts.
 
-    Times may be dates, epochs or offsets, in any order. Every row that is not blank becomes one
-    arrival or raises an error. The options are needed only where the file is ambiguous, and the
-    error then names the one to pass.
+    The trace's `facts` say what was read and what was left out. Where the file is ambiguous, an
+    error or a `UserWarning` names the option that settles it.
 
     Args:
-        path: The file. Its format is found from its contents, not its name.
-        time_column: The arrival times, by name in any letter case or by position from 1.
-        service_column: Likewise, the size of each request. Without it, `sizes` is None.
-        unit: "s", "ms", "us" or "ns", for numeric times. By default the column's name gives it,
-            or else the magnitude of an epoch; other numbers under ten million are seconds.
+        path: A file, a pattern such as "logs/*.gz", or several. The contents decide the format.
+        time_column: The times, by name in any letter case or by position from 1.
+        service_column: Likewise, the size of each request. "duration" finds the logged durations.
+        unit: "s", "ms", "us", "ns", "min" or "h", for numeric times. By default the column's name
+            gives it, or else the magnitude of an epoch; other small numbers are seconds.
         date_order: "dmy" or "mdy", for dates such as 01/02/2024.
         decimal: "." or ",", for numbers such as 1,234.
+        pattern: A regular expression for the lines of requests. Its named groups are the columns.
+        where: Conditions on the rows to keep: "a=1", "a!=1", "a~pattern" or "a!~pattern".
+        rows: What each row holds: "requests" (one), "counts" (the requests in an interval), "rates"
+            (requests a second) or "counter" (a running total).
+        value_column: The column of those counts, or several to add up.
+        duration_column: Durations to subtract, where the times are those of the requests' ends.
+        duration_unit: The unit of the durations, as for `unit`.
+        start: Leave out what came earlier: seconds from the beginning, a length of time such as
+            "90min", or a date.
+        end: Likewise, leave out what came then or later.
+        scale: Thin or multiply the load by this factor.
+        seed: For the arrivals that `scale` and a series of counts call for.
 
     Raises:
-        ValueError: The content is damaged, ambiguous or past a limit (25 million lines, 4 GiB after
-            decompression, 1 MiB on a line, 10,000 columns), or an option is invalid.
-        OSError: The file cannot be read.
+        ValueError: The content is damaged, ambiguous or past a limit (25 million lines or requests,
+            4 GiB after decompression, 1 MiB on a line, 10,000 columns), or an option is invalid.
+        OSError: A file cannot be read.
     """
     # Imported here so that importing the package does not load pyarrow.
-    from .cells import option
-    from .parse import Options, parse_log
-    from .source import read_blocks
+    from .arrivals import build_trace
+    from .files import collect_files, find_files
+    from .part import Part
 
-    for name, value, choices in (
-        ("unit", unit, ("s", "ms", "us", "ns")),
-        ("date_order", date_order, ("dmy", "mdy")),
-        ("decimal", decimal, (".", ",")),
-    ):
-        if value is not None and value not in choices:
-            allowed = ", ".join(map(repr, choices))
-            raise ValueError(f"{option(name)} must be one of {allowed}, got {value!r}")
-
-    options = Options(time_column, service_column, unit, date_order, decimal)
-    name = os.fsdecode(path)
-    with open(name, "rb") as file:
-        try:
-            return Trace(*parse_log(read_blocks(file), options))
-        except ValueError as error:
-            raise ValueError(f"{name}: {error}") from None
+    options = Options(
+        time_column=time_column,
+        service_column=service_column,
+        unit=unit,
+        date_order=date_order,
+        decimal=decimal,
+        pattern=pattern,
+        where=as_tuple(where),
+        rows=rows,
+        value_column=tuple(dict.fromkeys(as_tuple(value_column))),
+        duration_column=duration_column,
+        duration_unit=duration_unit,
+        start=start,
+        end=end,
+        scale=positive(option("scale"), scale),
+        seed=count("seed", seed, least=0, most=2**128),
+    )
+    report = Report()
+    part = Part(options, report)
+    names = find_files([path] if isinstance(path, str | bytes | os.PathLike) else path)
+    log = collect_files(names, options, report)
+    try:
+        trace = build_trace(log, options, part, report)
+    except ValueError as error:
+        others = " and the other files" if len(names) > 1 else ""
+        raise ValueError(f"{names[0]}{others}: {error}") from None
+    for warning in report.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return trace

@@ -1,11 +1,44 @@
 """A recorded sequence of request arrivals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-__all__ = ["Trace"]
+from ..mdp.checks import count
+from .report import counted
+
+__all__ = ["Facts", "Trace"]
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What `read_trace` read.
+
+    Attributes:
+        format: Such as "CSV" or "HAProxy".
+        column: The column of times.
+        unit: Their unit, or "date".
+        files: The files that held requests.
+        skipped: The lines that were not read as requests, other than blank ones and the header.
+        resolution: 1 or 60 if the times were cut to whole seconds or minutes, and otherwise 0.
+        interval: For counts or rates, the seconds from one to the next. Otherwise None.
+        service_time: If the sizes are durations of a known unit, their mean in seconds.
+        notes: What was done to the rows, in sentences.
+        warnings: What may be wrong, and the option that settles it.
+    """
+
+    format: str
+    column: str
+    unit: str
+    files: int
+    skipped: int
+    resolution: float
+    interval: float | None
+    service_time: float | None
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -18,12 +51,16 @@ class Trace:
     Attributes:
         times: Seconds from the first arrival, ascending.
         sizes: The work that each request brings, in the order of `times` and in any unit, or None.
+        facts: What was read, or None if the trace did not come from a log.
     """
 
     times: NDArray[np.float64]
     sizes: NDArray[np.float64] | None
+    facts: Facts | None
 
-    def __init__(self, times: ArrayLike, sizes: ArrayLike | None = None) -> None:
+    def __init__(
+        self, times: ArrayLike, sizes: ArrayLike | None = None, *, facts: Facts | None = None
+    ) -> None:
         seconds = _finite_vector("times", times)
         if not seconds.size:
             raise ValueError("times is empty: a trace needs at least one arrival")
@@ -41,13 +78,14 @@ class Trace:
 
         object.__setattr__(self, "times", seconds)
         object.__setattr__(self, "sizes", work)
+        object.__setattr__(self, "facts", facts)
 
     def __len__(self) -> int:
         return self.times.size
 
-    def __reduce__(self) -> tuple[type["Trace"], tuple[object, object]]:
+    def __reduce__(self) -> tuple[Any, ...]:
         # NumPy drops the read-only flag in a copy or a pickle; the constructor restores it.
-        return type(self), (self.times, self.sizes)
+        return type(self), (self.times, self.sizes), {"facts": self.facts}
 
     @property
     def duration(self) -> float:
@@ -67,6 +105,49 @@ class Trace:
         # Dividing first keeps the squares within range, whatever the scale of the times.
         shares = np.diff(self.times) / self.duration
         return float(shares.std() / shares.mean())
+
+    def spread(self, seed: int = 0) -> "Trace":
+        """The trace with each arrival at random within the second, or minute, that was logged.
+
+        Times that were cut to whole seconds look like bursts. Any other trace is returned as it is.
+        """
+        # Its own stream, so that a replay with the same seed draws other numbers.
+        rng = np.random.default_rng([2, count("seed", seed, least=0, most=2**128)])
+        if self.facts is None or not self.facts.resolution:
+            return self
+        tick = "second" if self.facts.resolution == 1 else "minute"
+        note = (
+            f"The times are whole {tick}s, so each arrival is spread at random within its {tick} "
+            f"(seed {seed})."
+        )
+        facts = replace(self.facts, resolution=0.0, notes=(*self.facts.notes, note))
+        times = self.times + self.facts.resolution * rng.random(len(self))
+        return Trace(times, self.sizes, facts=facts)
+
+    def describe(self) -> str:
+        """What the trace holds and how it was read, as the commands print it."""
+        summary = f"{counted(len(self), 'request')} in {self.duration:,.7g} s"
+        if self.duration:
+            summary += (
+                f", {self.rate:.3g} a second; burstiness {self.burstiness:.2f} (the gaps' "
+                "coefficient of variation; Poisson has 1)"
+            )
+        facts = self.facts
+        if facts is None:
+            return summary
+        files = f", from {facts.files:,} files" if facts.files > 1 else ""
+        unit = "as dates" if facts.unit == "date" else f"in {facts.unit}"
+        reading = (
+            f"Format: {facts.format}{files}. Times: column {facts.column!r:.80}, {unit}. "
+            f"Lines that were not requests: {facts.skipped:,}."
+        )
+        notes = list(facts.notes)
+        if facts.resolution:
+            notes.append(
+                "The times are cut to whole seconds or minutes; `spread()` evens them out."
+            )
+        warnings = [f"Warning: {warning}" for warning in facts.warnings]
+        return "\n".join([summary, reading, *notes, *warnings])
 
     def _require_gaps(self, quantity: str) -> None:
         if self.duration == 0:

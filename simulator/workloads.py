@@ -4,6 +4,7 @@ The streams are plain objects rather than generators, so that a running simulati
 """
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -56,6 +57,12 @@ def start_engine(
     if isinstance(arrivals, Trace):
         if len(sites) > 1:
             raise ValueError("a trace holds the arrivals of one site, and this system has two")
+        if arrivals.facts and arrivals.facts.resolution and not np.diff(arrivals.times).all():
+            warnings.warn(
+                "The log's times are whole seconds or minutes, so its requests arrive in false "
+                "bursts. Pass trace.spread(), as the commands do.",
+                stacklevel=3,
+            )
         if arrivals.sizes is not None:
             works = _Listed(arrivals.sizes / arrivals.sizes.mean() / system.service_rate)
         gaps, requests = (

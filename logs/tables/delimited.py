@@ -10,6 +10,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import zip_longest
 
 import numpy as np
 import pyarrow as pa
@@ -17,13 +18,18 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ..cells import Cells, quoted
-from ..columns import kind_of
+from ..columns import Column, kind_of
+from ..formats import known_by_fields
+from ..report import Report
 from ..source import MAX_LINE_BYTES, Block, decode
 from .layout import Layout
+from .table import Table
 
-__all__ = ["long_fields", "read_delimited"]
+__all__ = ["REPEATED_HEADER", "delimited_table", "long_fields"]
 
+REPEATED_HEADER = "the header again"
 _TOTAL = re.compile(r"(?i)(?:grand |sub)?totals?:?|sum:?|average:?|mean:?")
+_KINDS = {",": "CSV", ";": "CSV", "\t": "TSV", "\x1f": "a bare column"}
 
 
 @contextmanager
@@ -36,9 +42,34 @@ def long_fields() -> Iterator[None]:
         csv.field_size_limit(previous)
 
 
-def read_delimited(
-    blocks: Iterable[Block], layout: Layout, wanted: list[int]
-) -> Iterator[list[Cells]]:
+def delimited_table(layout: Layout, blocks: Iterable[Block], report: Report) -> Table:
+    """The rows under the header, less the headers of any files that were joined to the end."""
+    report.skip("above the header", layout.titles)
+
+    def read(wanted: list[Column], _: int) -> Iterator[list[Cells]]:
+        for batch in _read(blocks, layout, [column.index for column in wanted]):
+            is_header = np.full(batch[0].lines.size, bool(wanted[0].name))
+            for column, cells in zip(wanted, batch, strict=True):
+                if is_header.any():
+                    is_header &= pc.equal(cells.text, column.name).to_numpy(zero_copy_only=False)
+            report.skip(REPEATED_HEADER, int(is_header.sum()))
+            yield [cells[~is_header] for cells in batch]
+
+    # Such a header among the first rows says nothing of what the columns hold.
+    names = [column.name for column in layout.columns]
+    rows = zip_longest(*(column.sample for column in layout.columns), fillvalue="")
+    sample = [row for row in rows if list(row) != names]
+    return Table(
+        _KINDS.get(layout.delimiter, "a delimited table"),
+        [Column(i, name, [row[i] for row in sample]) for i, name in enumerate(names)],
+        read,
+        known_by_fields(names),
+        # Semicolons come from locales in which 1.234 is over a thousand.
+        None if layout.delimiter == ";" else ".",
+    )
+
+
+def _read(blocks: Iterable[Block], layout: Layout, wanted: list[int]) -> Iterator[list[Cells]]:
     """The cells of the wanted columns, of which the first holds times, a block at a time."""
     unfinished, last = None, Block(b"", 0)
     for block in blocks:

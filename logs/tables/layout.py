@@ -7,9 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
-from ..cells import option, quoted
+from ..cells import quoted
 from ..columns import Column, kind_of
 from ..names import is_plain_time_name, is_time_name, same_name
+from ..options import option
+from ..report import NoRequests
 from ..source import MAX_LINE_BYTES, Block, decode
 
 __all__ = ["MAX_COLUMNS", "Layout", "find_layout"]
@@ -36,6 +38,7 @@ class Layout:
     columns: list[Column]
     least_cells: int
     usual_cells: int
+    titles: int = 0
 
 
 @dataclass(frozen=True)
@@ -182,7 +185,7 @@ def _describe(table: _Table, is_name: Callable[[str], bool]) -> Layout:
     header, body = table.header, table.body
     if not body:
         found = f", only {quoted(header.cells[0])} on line {header.line}" if header else ""
-        raise ValueError(f"it has no requests{found}; a log needs one row for each request")
+        raise NoRequests(f"it has no requests{found}; a log needs one row for each request")
     usual = Counter(len(row.cells) for row in body).most_common(1)[0][0]
     names = header.cells if header else [""] * usual
     columns = [
@@ -198,7 +201,8 @@ def _describe(table: _Table, is_name: Callable[[str], bool]) -> Layout:
                         f"line {row.line}: {quoted(cell)} looks like a request, but the header is "
                         f"on line {header.line}; move the header above it, or remove the line"
                     )
+    titles = len(table.titles)
     if header:
-        return Layout(table.delimiter, header.next_line, columns, header.filled, usual)
+        return Layout(table.delimiter, header.next_line, columns, header.filled, usual, titles)
     least = min(usual, max(row.filled for row in body))
-    return Layout(table.delimiter, body[0].line, columns, least, usual)
+    return Layout(table.delimiter, body[0].line, columns, least, usual, titles)

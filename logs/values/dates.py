@@ -6,8 +6,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ..cells import Cells, option
+from ..cells import Cells
+from ..options import option
 from .date_shapes import TO_SHAPE, DateShape, date_shape
+from .units import Times
 
 __all__ = ["DateColumn"]
 
@@ -36,13 +38,19 @@ class DateColumn:
         self._order_source = f"{option('date_order')} says" if order else ""
         self._first: tuple[DateShape, str] | None = None
         self._first_open = ""
+        self._zone: int | None = None
+        self._has_seconds = False
 
     def add(self, cells: Cells) -> None:
         count = len(cells.text)
         stamps = {order: np.empty(count, np.int64) for order in self._readings}
         valid = {order: np.empty(count, np.bool_) for order in self._readings}
         for shape, rows, fields in _by_shape(cells):
+            if self._first is None and shape.zone == "utc":
+                hours, minutes = (int(fields.get(x, [0])[0]) for x in ("zone_hour", "zone_minute"))
+                self._zone = shape.sign * (hours * 3600 + minutes * 60)
             self._check_like_first(shape, cells.cite(rows[0]))
+            self._has_seconds |= "second" in fields
             clock, clock_valid = _clock(shape, fields)
             is_open = "first" in fields
             if is_open and not self._first_open:
@@ -59,8 +67,8 @@ class DateColumn:
         for order, parts in self._readings.items():
             parts.append(stamps[order])
 
-    def seconds(self) -> NDArray[np.float64]:
-        """Seconds from the earliest date, in the order of the rows."""
+    def times(self) -> Times:
+        """The dates, once every row has been added."""
         readings = map(_from_earliest, self._readings.values())
         nanoseconds = next(readings)
         # Within one day every order gives the same gaps, and there is nothing to settle.
@@ -70,9 +78,13 @@ class DateColumn:
                 f"row settles it; pass {option('date_order', 'dmy')} if the day comes first or "
                 f"{option('date_order', 'mdy')} if the month does, or write dates as 2024-12-31"
             )
+        earliest = {min(int(part.min()) for part in parts) for parts in self._readings.values()}
+        origin = earliest.pop() / 10**9 if len(earliest) == 1 else None
         if self._first and not self._first[0].has_date:
             self._check_one_day(nanoseconds, self._first[1])
-        return nanoseconds / 1e9
+            origin = None
+        tick = 1.0 if self._has_seconds else 60.0
+        return Times(nanoseconds / 1e9, "date", origin, self._zone, tick)
 
     @staticmethod
     def _check_one_day(nanoseconds: NDArray[np.uint64], first: str) -> None:

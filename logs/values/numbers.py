@@ -9,7 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ..cells import Cells, option
+from ..cells import Cells
+from ..options import option
 
 __all__ = ["NumberColumn", "Numbers", "is_number"]
 
@@ -57,10 +58,11 @@ class NumberColumn:
     """Collects numbers under every decimal mark that no row has yet ruled out.
 
     A column of times is kept as offsets from its first value; any other has the origin 0.
+    `chooser` is the option that picks the column.
     """
 
-    def __init__(self, decimal: str | None, *, times: bool) -> None:
-        self._times = times
+    def __init__(self, decimal: str | None, *, times: bool, chooser: str) -> None:
+        self._times, self._chooser = times, chooser
         self._readings = {
             mark: _Reading(origin=None if times else 0) for mark in decimal or _GRAMMAR
         }
@@ -106,11 +108,10 @@ class NumberColumn:
                     f"{self._mark_source}; use one mark throughout"
                 )
             else:
-                chooser = option("time_column" if self._times else "service_column")
                 wanted = "a time in a known form" if self._times and not row else "a number"
                 raise ValueError(
                     f"{cells.cite(row)} is not {wanted}; correct or remove the row, or choose "
-                    f"another column with {chooser}"
+                    f"another column with {option(self._chooser)}"
                 )
         if self.decimal is None and self._first_marked is None:
             row = _first(cells.text, "[.,]", True)

@@ -1,45 +1,95 @@
 """The unit of a column of numeric times."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 
-from ..cells import option, quoted
+from ..cells import quoted
+from ..columns import Column
 from ..names import unit_in_name
+from ..options import option
+from ..report import Report
 from .numbers import Numbers
 
-__all__ = ["to_seconds"]
+__all__ = ["SECONDS_IN", "Times", "epoch_unit", "to_seconds"]
 
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
-_SECONDS_IN = {"min": 60.0, "h": 3600.0, "d": 86_400.0}
+_LONGER = {"min": 60.0, "h": 3600.0, "d": 86_400.0}
+SECONDS_IN = {unit: 1 / count for unit, count in _PER_SECOND.items()} | _LONGER
 # 1990 to 2100: narrow enough that no number is an epoch in two units.
 _FIRST_EPOCH, _LAST_EPOCH = 631_152_000, 4_102_444_800
 # 2000 to 2050, in the days that spreadsheets count.
 _FIRST_SERIAL, _LAST_SERIAL = 36_526, 54_789
 _LARGEST_OFFSET = 1e7
 _LARGEST_TIME = 1e30
+# No log lasts under a tenth of a second, so a shorter span of whole numbers is not milliseconds.
+_SHORTEST_IN_MS = 100
 
 
-def to_seconds(numbers: Numbers, name: str, unit: str | None) -> NDArray[np.float64]:
-    """Seconds from the earliest time, in the unit given, else named, else shown by the size."""
+@dataclass(frozen=True)
+class Times:
+    """The times of the rows, in their order.
+
+    Attributes:
+        seconds: From the earliest.
+        unit: The unit of numbers, or "date".
+        origin: The earliest as seconds since 1970, if the times have dates.
+        zone: The first row's seconds east of UTC, or None if it does not say.
+        tick: The seconds to which the times may have been cut: 60 for dates that show no seconds.
+    """
+
+    seconds: NDArray[np.float64]
+    unit: str
+    origin: float | None
+    zone: int | None
+    tick: float
+
+
+def to_seconds(
+    numbers: Numbers, column: Column, unit: str | None, usual: str | None, report: Report
+) -> Times:
+    """The times in the unit given, else named, else shown by their size, else `usual`."""
     for value, cited in (numbers.least, numbers.greatest):
         if abs(value) > _LARGEST_TIME:
             raise ValueError(f"{cited} is too large for a time; correct or remove the row")
-    unit = unit or _named_unit(numbers, name) or _unit_by_size(numbers)
     offsets = numbers.offsets - numbers.offsets.min()
+    least, greatest = numbers.least[0], numbers.greatest[0]
+    epoch = epoch_unit(least, greatest)
+    unit = unit or column.unit or _named_unit(numbers, column.name) or epoch
+    if unit is None:
+        is_whole = least == round(least) and np.array_equal(offsets, np.rint(offsets))
+        unit = usual if usual and is_whole else _offset_unit(numbers)
+        if unit != usual and (usual or (is_whole and greatest - least >= _SHORTEST_IN_MS)):
+            report.warn(
+                f"The times in {quoted(column.label)} have no unit, and are read as seconds: a "
+                f"span of {greatest - least:,.0f} s. If they are milliseconds, pass "
+                f"{option('unit', 'ms')}; {option('unit', 's')} confirms seconds."
+            )
     offsets /= _PER_SECOND.get(unit, 1.0)
-    offsets *= _SECONDS_IN.get(unit, 1.0)
-    return offsets
+    offsets *= _LONGER.get(unit, 1.0)
+    origin = least / _PER_SECOND[unit] if unit == epoch else None
+    return Times(offsets, unit, origin, 0, 60.0 if unit == "min" else 1.0)
+
+
+def epoch_unit(least: float, greatest: float) -> str | None:
+    """The unit in which these are times since 1970, if there is one."""
+    for unit, scale in _PER_SECOND.items():
+        if least >= _FIRST_EPOCH * scale and greatest <= _LAST_EPOCH * scale:
+            return unit
+    return None
 
 
 def _named_unit(numbers: Numbers, name: str) -> str | None:
-    units = unit_in_name(name)
+    # nginx's $msec is in seconds, to the millisecond.
+    units = set() if name == "msec" and numbers.greatest[0] > _FIRST_EPOCH else unit_in_name(name)
     if len(units) > 1:
         raise ValueError(f"the column {quoted(name)} names several units; pass {option('unit')}")
     if not units:
         return None
     unit = units.pop()
     greatest, cited = numbers.greatest
-    if greatest / _PER_SECOND.get(unit, 1.0) * _SECONDS_IN.get(unit, 1.0) > _LAST_EPOCH:
+    if greatest * SECONDS_IN[unit] > _LAST_EPOCH:
         raise ValueError(
             f"{cited} is past the year 2100 in the unit that {quoted(name)} names; "
             f"pass the true unit as {option('unit')}, or correct the row"
@@ -47,7 +97,7 @@ def _named_unit(numbers: Numbers, name: str) -> str | None:
     return unit
 
 
-def _unit_by_size(numbers: Numbers) -> str:
+def _offset_unit(numbers: Numbers) -> str:
     (least, least_cited), (greatest, greatest_cited) = numbers.least, numbers.greatest
     if least >= _FIRST_SERIAL and greatest <= _LAST_SERIAL:
         raise ValueError(
@@ -56,9 +106,6 @@ def _unit_by_size(numbers: Numbers) -> str:
         )
     if max(-least, greatest) < _LARGEST_OFFSET:
         return "s"
-    for unit, scale in _PER_SECOND.items():
-        if least >= _FIRST_EPOCH * scale and greatest <= _LAST_EPOCH * scale:
-            return unit
     raise ValueError(
         f"the unit is unclear: the times run from {least_cited} to {greatest_cited}, so they are "
         f"neither small offsets nor epochs in one unit; pass {option('unit')} as s, ms, us or ns, "

@@ -47,16 +47,6 @@ SAME_LOG = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "log"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_trace(path, **options)
-
-    return read
-
-
 @pytest.mark.parametrize("form", SAME_LOG)
 def test_every_way_of_saving_a_log_gives_the_same_trace(read, form):
     trace = read(SAME_LOG[form], service_column="Size")

@@ -93,9 +93,10 @@ def test_an_ambiguity_names_the_option_that_settles_it(path, content, option, va
         ('{"t":1}\n{"t":2,"t":3}\n', "line 2"),
         ('{"t":1}\n{"t":null}\n', "line 2: 'null'"),
         pytest.param('{"t":1}\n{"t":' + "[" * 100_000 + "}\n", "line 2", id="deep json"),
-        ('[{"t":1},{"t":2}]', "one JSON array"),
+        ('[{"t":1},\n{"t":2}', "line 2: '' is not sound JSON"),
         (b"time\n1\n\0\0\0\0\n2\n", "line 3 has a NUL byte"),
-        (b"PK\x03\x04\x14\0", "Excel workbook"),
+        (b"PK\x03\x04\x14\0", "zip data is damaged"),
+        (b"\xd0\xcf\x11\xe0\xa1", "Excel workbook; save it as xlsx"),
         (gzip.compress(b"1\n2\n3\n", mtime=0)[:-5], "gzip data is damaged"),
         ("1\n2\n".encode("utf-16")[:-1], "utf-16 text is damaged"),
     ],
@@ -126,7 +127,7 @@ def test_unusable_sizes_are_refused(path, size, column, expected):
     assert expected in refusal(path, content, time_column="t", service_column=column)
 
 
-@pytest.mark.parametrize("option", ["unit", "date_order", "decimal"])
+@pytest.mark.parametrize("option", ["unit", "date_order", "decimal", "rows", "duration_unit"])
 def test_an_unknown_choice_is_refused(path, option):
     with pytest.raises(ValueError, match=f"{option}= .* must be one of"):
         read_trace(path, **{option: "x"})

@@ -1,0 +1,71 @@
+"""Logged durations, and their unit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .cells import quoted
+from .columns import Column
+from .formats import Format
+from .names import same_name, unit_in_name
+from .options import Options, option
+from .values.amounts import Amounts, duration_of
+from .values.units import SECONDS_IN
+
+__all__ = ["Durations", "Logged"]
+
+# Unnamed fractions whose median is above this may as well be milliseconds.
+_LONGEST_USUAL_SECONDS = 30
+
+
+@dataclass(frozen=True)
+class Logged:
+    """Values as logged, with NaN for missing ones, and their unit if it can be told."""
+
+    values: NDArray[np.float64]
+    unit: str | None
+    is_guess: bool = False
+
+    @property
+    def seconds(self) -> NDArray[np.float64]:
+        assert self.unit
+        return self.values * SECONDS_IN[self.unit]
+
+
+class Durations(Amounts):
+    """Collects one file's column of durations."""
+
+    def __init__(self, column: Column, known: Format, options: Options, chooser: str) -> None:
+        super().__init__(options.decimal, duration_of, chooser)
+        self.column = column
+        units = unit_in_name(column.name)
+        self._unit = options.duration_unit or column.unit
+        self._unit = self._unit or (units.pop() if len(units) == 1 else None)
+        self._usual = known.duration_unit if same_name(column.name, known.duration) else None
+
+    def logged(self, usual_decimal: str | None, time_unit: str) -> Logged:
+        """The unit is the one written, given, named or usual in the format, or else the times'."""
+        if self.has_units:
+            return Logged(self.values(usual_decimal, SECONDS_IN[self._unit or "s"]), "s")
+        values = self.values(usual_decimal)
+        given = values[values > 0]
+        if self._unit or not given.size:
+            return Logged(values, self._unit or "s")
+        is_whole = np.array_equal(given, np.rint(given))
+        is_long = np.median(given) > _LONGEST_USUAL_SECONDS
+        if self._usual:
+            # Caddy, for one, can be set to write whole nanoseconds in place of its seconds.
+            return Logged(
+                values, None if self._usual == "s" and is_whole and is_long else self._usual
+            )
+        if time_unit in ("s", "date"):
+            return Logged(values, None if is_whole or is_long else "s", is_guess=True)
+        return Logged(values, time_unit if is_whole else None, is_guess=True)
+
+    def unclear(self) -> str:
+        """The message for durations whose unit cannot be told."""
+        return (
+            f"the durations in {quoted(self.column.label)} have no unit; pass "
+            f"{option('duration_unit', 'ms')}, or s, us or ns"
+        )

@@ -1,0 +1,1 @@
+"""Counts, rates and counters: telling them from requests, and turning them into arrivals."""

@@ -1,0 +1,147 @@
+"""Whether each row of a table is a request, or a measurement over an interval."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..cells import listed, quoted
+from ..columns import Column
+from ..options import option
+from ..report import Report
+from .meaning import Clues, Meaning, meaning_of
+
+__all__ = ["Spacing", "ask_what_rows_are", "is_series", "kind_of_series", "spacing_of"]
+
+_Floats = NDArray[np.float64]
+# Monitoring samples every 15 s or more seldom, and a load test seldom sends so slowly.
+_SLOWEST_LOAD_TEST = 10.0
+# Nor does it sample more often than each second, give or take its timer.
+_FASTEST_SAMPLING = 0.9
+
+
+@dataclass(frozen=True)
+class Spacing:
+    """How the times lie.
+
+    Attributes:
+        step: The usual gap between different times.
+        distinct: How many different times there are.
+        is_regular: Whether they keep to that step, as a clock's do.
+        has_ties: Whether some rows share a time.
+        has_uneven_ties: Whether the times differ much in how many rows they have.
+    """
+
+    step: float
+    distinct: int
+    is_regular: bool
+    has_ties: bool
+    has_uneven_ties: bool
+
+
+def spacing_of(seconds: _Floats) -> Spacing:
+    """The spacing of some times, in any order."""
+    times, rows = np.unique(seconds, return_counts=True)
+    gaps = np.diff(times)
+    if not gaps.size:
+        return Spacing(0.0, 1, False, seconds.size > 1, False)
+    step, least = float(np.quantile(gaps, 0.5, method="lower")), float(gaps.min())
+    is_regular = np.mean(np.abs(gaps - step) <= 0.1 * step) >= 0.75
+    # Exports leave out the intervals in which nothing came.
+    if least >= 5 and np.allclose(gaps / least, np.rint(gaps / least), rtol=0, atol=0.01):
+        step, is_regular = least, is_regular or gaps.size >= 4 or least % 60 == 0
+    is_uneven = np.mean(rows == np.quantile(rows, 0.5, method="lower")) < 0.75
+    return Spacing(step, times.size, bool(is_regular), times.size < seconds.size, bool(is_uneven))
+
+
+def is_series(clues: Clues, spacing: Spacing, report: Report) -> bool:
+    """Whether the rows count requests. Raises ValueError if that cannot be told."""
+    if clues.counting:
+        return _counts_hold(clues, spacing, report)
+    if spacing.distinct >= 3:
+        _rule_out_measurements(clues, spacing, report)
+    return False
+
+
+def _counts_hold(clues: Clues, spacing: Spacing, report: Report) -> bool:
+    """For a table with a column that is named like a count or a rate."""
+    values = {value for column in clues.counting for value in column.sample}
+    if values <= {"1", "1.0"}:
+        return False
+    is_sampled = spacing.is_regular and spacing.step >= _FASTEST_SAMPLING
+    if not clues.describe_requests:
+        if is_sampled:
+            return True
+    elif not is_sampled or (spacing.step <= 1 and spacing.has_uneven_ties and len(values) == 1):
+        # A load test may note its own settings beside each request.
+        if len(values) > 1:
+            _doubt(clues.counting, report)
+        return False
+    elif spacing.step > 1.1 or (len(values) > 1 and not spacing.has_ties):
+        return True
+    raise ask_what_rows_are(clues.counting)
+
+
+def _rule_out_measurements(clues: Clues, spacing: Spacing, report: Report) -> None:
+    """For any other table with numbers: pass, warn or ask, as the rows look less like requests."""
+    # Busy traffic that is logged in whole seconds has a row at every second too.
+    is_clock = spacing.is_regular and not (spacing.step <= 1 and spacing.has_uneven_ties)
+    if not is_clock or spacing.step < _FASTEST_SAMPLING:
+        if clues.summaries and not clues.describe_requests:
+            if is_clock:
+                raise ask_what_rows_are(clues.summaries)
+            _doubt(clues.summaries, report)
+    elif spacing.step > _SLOWEST_LOAD_TEST:
+        if clues.summaries or clues.unknown:
+            raise ask_what_rows_are(clues.summaries or clues.unknown)
+        if not spacing.has_uneven_ties and not clues.has_identity:
+            raise ask_what_rows_are(clues.numeric)
+    elif clues.summaries:
+        if not clues.has_identity or spacing.step > 1.1:
+            raise ask_what_rows_are(clues.summaries)
+        _doubt(clues.summaries, report)
+    elif not clues.describe_requests:
+        if spacing.distinct >= 5:
+            raise ask_what_rows_are(clues.numeric)
+    elif not clues.has_identity and not clues.has_work:
+        _doubt(clues.numeric, report)
+
+
+def kind_of_series(columns: list[Column], series: list[_Floats], rows: str | None) -> Meaning:
+    """What the values are, given each series in order of time. Raises ValueError if unclear."""
+    meanings = set(map(meaning_of, columns))
+    meaning = meanings.pop() if len(meanings) == 1 else None
+    if rows:
+        return meaning if meaning and meaning.kind == rows else Meaning(rows)
+    changes = np.concatenate([np.diff(values[~np.isnan(values)]) for values in series])
+    rises, falls = int((changes > 0).sum()), int((changes < 0).sum())
+    if meaning is None:
+        raise ask_what_rows_are(columns)
+    if meaning.kind == "counter" and 3 * falls > rises:
+        raise ask_what_rows_are(columns, "is named like a running total, but often falls")
+    if meaning.kind == "counts" and rises >= 4 and 8 * falls <= rises:
+        raise ask_what_rows_are(columns, "hardly ever falls, like a running total")
+    return meaning
+
+
+def ask_what_rows_are(columns: list[Column], problem: str = "") -> ValueError:
+    """The error for a table that may be a series."""
+    problem = problem or "may be a measurement over each interval, and not part of one request"
+    which = ""
+    if len(columns) > 1:
+        names = listed(column.label for column in columns)
+        which = f", with {option('value_column')} as one or more of {names}"
+    return ValueError(
+        f"the column {quoted(columns[0].label)} {problem}; pass {option('rows', 'counts')} for "
+        f"requests in each interval, {option('rows', 'rates')} for requests a second or "
+        f"{option('rows', 'counter')} for a running total{which}. If each row is one request, "
+        f"pass {option('rows', 'requests')}"
+    )
+
+
+def _doubt(columns: list[Column], report: Report) -> None:
+    report.warn(
+        f"Each row is read as one request, although {quoted(columns[0].label)} may be a count "
+        f"or a measurement. If it is one, pass {option('rows')}; "
+        f"{option('rows', 'requests')} confirms this reading."
+    )

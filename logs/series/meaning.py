@@ -1,0 +1,169 @@
+"""What a column's name and first values say about whether it counts requests."""
+
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..columns import Column
+from ..names import is_duration_name, unit_in_name, vocabulary, words_of
+from ..values.amounts import count_of, is_missing, rate_period
+from ..values.numbers import is_number
+from ..values.units import SECONDS_IN
+
+__all__ = ["Clues", "Meaning", "find_clues", "meaning_of"]
+
+_REQUESTS = vocabulary(
+    "requests reqs hits invocations calls queries arrivals pageviews views visits requestcount"
+)
+_COUNT = _REQUESTS | vocabulary("count counts cnt")
+_RATES = {"rps": 1.0, "qps": 1.0, "tps": 1.0, "reqps": 1.0, "rpm": 60.0, "qpm": 60.0}
+_RUNNING = vocabulary("cumulative counter cum")
+_HARMLESS = _RUNNING | vocabulary(
+    "request req invocation call query hit page num n number of total sum all http api web doc "
+    "records incoming received per rate interval period aws application elb applicationelb lambda"
+)
+_SUMMARY = vocabulary(
+    "avg average mean median max maximum minimum sum total p percentile percent pct ratio rate "
+    "util utilization utilisation usage cpu mem memory load active concurrent concurrency current "
+    "users vus connections replicas pods queue throughput traffic value values metric errors "
+    "failed failure failures pending waiting running flight inflight temperature"
+)
+# Words that only a single request's row has, and words that its row often has.
+_ONE_REQUEST = vocabulary(
+    "method path url uri endpoint route status code agent prompt ip client uuid"
+)
+_OF_A_REQUEST = vocabulary(
+    "latency duration elapsed taken response service size bytes length tokens token id index seq "
+    "request input output ttft work port user"
+)
+_WORK = vocabulary("token tokens input output ttft")
+_NOT_REQUESTS = re.compile(r"(?i)bytes|cpu|err|fail|_sum\b|_bucket\b|seconds_total|quantile|avg")
+
+
+class Meaning(NamedTuple):
+    """One of "counts", "rates" and "counter", and for rates the seconds that a value covers."""
+
+    kind: str
+    period: float = 1.0
+
+
+@dataclass(frozen=True)
+class Clues:
+    """The columns beside the times, by what they suggest.
+
+    Attributes:
+        numeric: All that hold numbers.
+        counting: The best of those that clearly count requests.
+        summaries: Those that look like measurements or totals over an interval.
+        unknown: Those that vary, and whose names say nothing.
+        has_details: Whether some describe what a request often has, such as a size.
+        has_work: Whether some are a request's duration or its tokens.
+        has_identity: Whether some describe what only one request has, such as a path.
+    """
+
+    numeric: list[Column]
+    counting: list[Column]
+    summaries: list[Column]
+    unknown: list[Column]
+    has_details: bool
+    has_work: bool
+    has_identity: bool
+
+    @property
+    def describe_requests(self) -> bool:
+        return self.has_details or self.has_identity
+
+
+def find_clues(columns: list[Column]) -> Clues:
+    """Sort the columns other than the times."""
+    numeric = [x for x in columns if _holds_numbers(x) and not _numbers_rows(x)]
+    meanings = [(x, meaning) for x in numeric if (meaning := meaning_of(x))]
+    by_kind = (
+        [x for x, meaning in meanings if meaning.kind == kind]
+        for kind in ("counts", "counter", "rates")
+    )
+    counting = next(filter(None, by_kind), [])
+    # A column that never changes is a setting, such as a load test's number of users.
+    varying = [column for column in numeric if len(set(column.sample)) > 1]
+    plain = [column for column in numeric if not _is_summary(column)]
+    return Clues(
+        numeric=numeric,
+        counting=counting,
+        summaries=[column for column in varying if _is_summary(column)],
+        unknown=[x for x in varying if not _has_word(x, _OF_A_REQUEST | _ONE_REQUEST)],
+        has_details=any(_has_word(x, _OF_A_REQUEST) for x in plain if x not in counting),
+        has_work=any(is_duration_name(x.name) or _has_word(x, _WORK) for x in plain),
+        has_identity=any(_has_word(x, _ONE_REQUEST) for x in columns if not _is_summary(x)),
+    )
+
+
+def _has_word(column: Column, words: frozenset[str]) -> bool:
+    return not words.isdisjoint(words_of(column.name))
+
+
+def meaning_of(column: Column) -> Meaning | None:
+    """What the column holds, if it clearly counts requests."""
+    name = column.name
+    if period := next(filter(None, map(rate_period, column.sample[:100])), None):
+        return Meaning("rates", period)
+    if re.search(r"\b(?:i?rate|increase)\(|_total\b|_count[{)]", name):
+        return _meaning_of_query(name)
+    per = re.search(r"(?i)(?:per|/)[_ ]*(\d*)[_ ]*([a-z]+)\W*$", name)
+    units = unit_in_name(per[2]) if per else set()
+    words = set(words_of(name[: per.start()] if per and units else name))
+    counting = words & (_COUNT | _RATES.keys())
+    others = words - counting - _HARMLESS
+    if others and not all(map(unit_in_name, others)):
+        return None
+    if per and units and (counting or words & {"req", "request"}):
+        return Meaning("rates", (float(per[1] or 1) or 1.0) * SECONDS_IN[units.pop()])
+    if rates := sorted(words & _RATES.keys()):
+        return Meaning("rates", _RATES[rates[0]])
+    if not counting or "rate" in words or others & {"min", "ms", "s"}:
+        return None
+    is_running = words & _RUNNING or words_of(name)[-1] == "total"
+    return Meaning("counter" if is_running else "counts")
+
+
+def _meaning_of_query(name: str) -> Meaning | None:
+    """For a Prometheus metric or query, of which any arithmetic leaves the unit open."""
+    query = re.sub(r"\{[^}]*\}|\b(?:by|without) ?\([^)]*\)", "", name[:1000])
+    counts_requests = re.search(r"(?i)req|invocation|handled|calls|queries|hits", query)
+    if not counts_requests or _NOT_REQUESTS.search(query) or re.search(r"[*/+]| - ", query):
+        return None
+    if set(re.findall(r"(\w+) *\(", query)) - {"sum", "rate", "irate", "increase", "round"}:
+        return None
+    if "rate(" in query:
+        return Meaning("rates")
+    if "increase(" not in query:
+        return Meaning("counter")
+    if window := re.search(r"\[([1-9]\d*)([smh])\]", query):
+        return Meaning("rates", int(window[1]) * {"s": 1.0, "m": 60.0, "h": 3600.0}[window[2]])
+    return Meaning("counts") if "[$__interval]" in query else None
+
+
+def _holds_numbers(column: Column) -> bool:
+    values = [value for value in column.sample[:200] if not is_missing(value)]
+    # A unit may follow, as in 45% or 12 MiB.
+    numbers = sum(
+        bool(is_number(x) or count_of(x) or re.fullmatch(r"[\d.,]+ ?[A-Za-z%µ/]{1,5}", x))
+        for x in values
+    )
+    return 2 * numbers > len(values)
+
+
+def _numbers_rows(column: Column) -> bool:
+    """Whether the values only number the rows, as 1, 2, 3 do."""
+    values = column.sample[:200]
+    runs = ([str(first + i) for i in range(len(values))] for first in (0, 1))
+    return len(values) >= 5 and values in runs
+
+
+def _is_summary(column: Column) -> bool:
+    words = set(words_of(column.name))
+    if words & {"token", "tokens"} and not words & {"per", "rate", "avg", "mean", "sum"}:
+        return False
+    if is_duration_name(column.name):
+        return False
+    is_percent = "%" in column.name or any(x.endswith("%") for x in column.sample[:10])
+    return is_percent or bool(words & (_SUMMARY | _COUNT | _RATES.keys()))

@@ -1,0 +1,83 @@
+"""Matching lines against patterns, with RE2, whose time is linear whatever the pattern."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from ..cells import quoted
+from ..source import Block, decode
+
+__all__ = ["Lines", "group_names", "isolate", "lines_of"]
+
+_TOKEN = re.compile(
+    r"\\.|\[\^?\]?(?:\[:\w+:\]|\\.|[^\]])*+\]|(?P<opens>\((?!\?)|\(\?P?<(?P<name>\w+)>)", re.S
+)
+
+
+def group_names(pattern: str) -> list[str]:
+    """The names of the pattern's groups, in order."""
+    return [token["name"] for token in _TOKEN.finditer(pattern) if token["name"]]
+
+
+def isolate(pattern: str, name: str | None) -> str:
+    """The pattern with at most this one group left to capture, since each costs time."""
+
+    def rewrite(token: re.Match[str]) -> str:
+        if not token["opens"]:
+            return token[0]
+        return "(?P<value>" if name and token["name"] == name else "(?:"
+
+    return _TOKEN.sub(rewrite, pattern)
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Lines as bytes, since a log may hold any, with their numbers."""
+
+    text: pa.BinaryArray
+    numbers: NDArray[np.int64]
+
+    def __len__(self) -> int:
+        return self.numbers.size
+
+    def __getitem__(self, rows: slice | NDArray[np.bool_]) -> "Lines":
+        if isinstance(rows, slice):
+            return Lines(self.text[rows], self.numbers[rows])
+        return self if rows.all() else Lines(self.text.filter(rows), self.numbers[rows])
+
+    def match(self, pattern: str) -> NDArray[np.bool_]:
+        found = pc.match_substring_regex(self.text, isolate(pattern, None))
+        return found.to_numpy(zero_copy_only=False)
+
+    def extract(self, patterns: list[str]) -> pa.StringArray:
+        """On each line, the group of the first isolated pattern that matches, or ""."""
+        values = pa.nulls(len(self), pa.binary())
+        for pattern in patterns:
+            if values.null_count:
+                found = pc.struct_field(pc.extract_regex(self.text, pattern), [0])
+                values = pc.coalesce(values, found)
+        values = values.fill_null(b"")
+        try:
+            text = values.cast(pa.string())
+        except pa.ArrowInvalid:
+            text = pa.array(map(decode, values.to_pylist()), pa.string())
+        return pc.utf8_trim(text, '" \t')
+
+    def cite_first(self) -> str:
+        if not len(self):
+            return ""
+        return f"line {self.numbers[0]}: {quoted(decode(self.text[0].as_py()))}"
+
+
+def lines_of(block: Block) -> Lines:
+    """The lines that are not empty."""
+    data = block.data
+    if b"\x1b" in data:
+        data = re.sub(rb"\x1b\[[0-9;]{0,20}m", b"", data)  # a terminal's colours
+    text = pc.split_pattern(pa.array([data], pa.binary()), b"\n").values
+    lines = Lines(text, np.arange(len(text)) + block.first_line)[:-1]
+    return lines[pc.binary_length(lines.text).to_numpy() > 0]

@@ -1,0 +1,80 @@
+"""Tables with a column for each interval, headed 1, 2, 3 and so on, and a row for each source."""
+
+import csv
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from ..cells import Cells
+from ..columns import Column
+from ..filters import Filter
+from ..formats import Format
+from ..options import Options, option
+from ..report import Report, counted
+from ..source import Block, decode
+from ..values.amounts import Amounts, count_of
+from .layout import MAX_COLUMNS, Layout
+from .table import Table
+
+__all__ = ["wide_layout", "wide_table"]
+
+_FEWEST_INTERVALS = 5
+
+
+def wide_layout(block: Block) -> Layout | None:
+    """The layout, if the first line ends in a run of interval numbers after some names."""
+    line = decode(block.data[: block.data.find(b"\n")])
+    delimiter = max(",;\t|", key=line.count)
+    if not _FEWEST_INTERVALS <= line.count(delimiter) < MAX_COLUMNS:
+        return None
+    names = [x.strip() for x in next(csv.reader([line.rstrip(delimiter)], delimiter=delimiter), [])]
+    labels = next((i for i, name in enumerate(names) if name.isdecimal()), 0)
+    count = len(names) - labels
+    runs = [list(map(str, range(first, first + count))) for first in (0, 1)]
+    if not labels or count < _FEWEST_INTERVALS or names[labels:] not in runs:
+        return None
+    columns = [Column(index, name, []) for index, name in enumerate(names)]
+    return Layout(delimiter, block.first_line + 1, columns, len(names), len(names))
+
+
+def wide_table(table: Table, options: Options, report: Report) -> Table:
+    """The sums of the intervals' columns, as a table with a row for each interval."""
+    intervals = [column for column in table.columns if column.name.isdecimal()]
+    is_azure = "HashFunction" in [column.name for column in table.columns]
+    if not is_azure and not (options.unit and options.rows in ("counts", "rates")):
+        raise ValueError(
+            f"its columns {intervals[0].name} to {intervals[-1].name} look like intervals; if they "
+            f"hold the requests of each minute, pass {option('rows', 'counts')} and "
+            + option("unit", "min")
+        )
+    chosen = Filter(table.columns, options.where, report)
+    totals, rows = np.zeros(len(intervals)), 0
+    for batch in table.read([*intervals, *chosen.columns], len(intervals)):
+        keep = chosen.rows(batch[len(intervals) :], batch[0].lines.size)
+        if keep.any():
+            rows += int(keep.sum())
+            kept = [cells[keep] for cells in batch[: len(intervals)]]
+            amounts = Amounts(options.decimal, count_of, "value_column")
+            text = pa.concat_arrays([cells.text for cells in kept])
+            amounts.add(Cells(text, np.tile(kept[0].lines, len(kept))))
+            values = amounts.values(table.usual_decimal)
+            if np.isnan(values).any():
+                report.warn("Some cells have no count, and add no requests.")
+            totals += np.nansum(values.reshape(len(kept), -1), axis=1)
+    report.note(f"Added up {counted(rows, 'row')}; {option('where')} picks some.")
+
+    texts = [[column.name for column in intervals], [f"{total:.4f}" for total in totals]]
+    columns = [
+        Column(0, "interval", texts[0], "min" if is_azure else None),
+        Column(1, "total", texts[1]),
+    ]
+
+    def read(wanted: list[Column], _: int) -> Iterator[list[Cells]]:
+        lines = np.ones(len(intervals), np.int64)
+        yield [Cells(pa.array(column.sample), lines) for column in wanted]
+
+    name = "Azure Functions invocations" if is_azure else "a column for each interval"
+    known = Format(name, time=("interval",), rows="counts", value="total")
+    return replace(table, columns=columns, read=read, format=known, is_filtered=True)

@@ -1,5 +1,6 @@
 """Telling from its contents what kind of table a file is."""
 
+import csv
 import re
 from collections.abc import Iterator
 from dataclasses import replace
@@ -129,28 +130,27 @@ def _delimited(head: Block, blocks: Iterator[Block], options: Options, report: R
     return delimited_table(layout, whole, report)
 
 
-def _cells(lines: Lines) -> list[list[str]]:
-    """Roughly the cells of the first lines, had they any delimiter."""
-    texts = (decode(line[:2000]) for line in lines[:20].text.to_pylist())
-    return [[cell.strip('" ') for cell in _ANY_DELIMITER.split(text)] for text in texts]
-
-
 def _has_header(lines: Lines) -> bool:
     """Whether this is a table, although a cell may hold the line of some text log."""
-    rows = _cells(lines)
-    for index, row in enumerate(rows):
-        if len(row) < 2 or re.search(r"\d\d:\d\d|[={]", "".join(row)):
-            continue
-        below = [cells for cells in rows[index + 1 :] if len(cells) >= len(row)]
-        for place in (i for i, name in enumerate(row) if len(name) < 40 and ends_in_time(name)):
-            # A quoted cell on one side may hold delimiters, so the place is counted from both.
-            times = sum(bool(kind_of(x[place]) or kind_of(x[place - len(row)])) for x in below)
-            if 2 * times >= len(rows) - index - 1:
-                return True
+    texts = _first_texts(lines)
+    for delimiter in ",;|\t":
+        rows = [next(csv.reader([text], delimiter=delimiter), []) for text in texts]
+        for index, row in enumerate(rows):
+            if len(row) < 2 or re.search(r"\d\d:\d\d|[={]", "".join(row)):
+                continue
+            below = rows[index + 1 :]
+            for place in (i for i, name in enumerate(row) if ends_in_time(name)):
+                times = [x for x in below if len(x) > place and kind_of(x[place].strip('" '))]
+                if 2 * len(times) >= len(below):
+                    return True
     return False
 
 
 def _has_time_cell(lines: Lines) -> bool:
     """Whether nearly every line opens with a time that is a cell of its own."""
-    rows = _cells(lines)
-    return sum(kind_of(row[0]) is not None for row in rows) >= 0.9 * len(rows)
+    cells = [_ANY_DELIMITER.split(text)[0].strip('" ') for text in _first_texts(lines)]
+    return sum(kind_of(cell) is not None for cell in cells) >= 0.9 * len(cells)
+
+
+def _first_texts(lines: Lines) -> list[str]:
+    return [decode(line[:2000]) for line in lines[:20].text.to_pylist()]

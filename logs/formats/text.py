@@ -16,6 +16,7 @@ _ACCESS = (
     rf"\[(?P<time>{_CLF}|{_ISO})\](?:\s.*?)?\s"
     r'"(?P<request>.*?)"\s+"?(?P<status>\d{3}|-)"?(?:\s|$)'
 )
+_FIRST_BRACKETS = r"^[^\[]*\[(?P<time>\d\d/\w{3}/\d{4}:\d\d:\d\d:\d\d [+-]\d{4})\]"
 _METHOD_AND_PATH = (r'"(?P<method>[A-Z]+) ', r'"[A-Z]+ (?P<path>[^ "]+)')
 _COMBINED = (
     *_METHOD_AND_PATH,
@@ -47,6 +48,7 @@ TEXT = (
         '"-" "-" 0 2025-03-14T09:26:01.542000Z "forward" "-" "-"',
         line=rf'{_ALB}.*" \S+ (?P<request_creation_time>{_ISO})(?: |$)',
         more=(*_METHOD_AND_PATH, r" (?P<target_group>arn:\S+:targetgroup/\S+)"),
+        shortcuts=(r'" -?\d+ (?P<request_creation_time>\d{4}-\d\d-\d\dT[\d:.]+Z) "',),
         time=("request_creation_time",),
         duration_unit="s",
     ),
@@ -148,6 +150,7 @@ TEXT = (
         '"http://198.51.100.7:80" 250ms',
         line=rf'{_ACCESS}.*" \d+ (?:"(?P<router>[^"]*)"|-) \S+ (?P<duration>\d+ms)$',
         more=_COMBINED,
+        shortcuts=(_FIRST_BRACKETS,),
     ),
     # Apache logs when a request came, and nginx when it ended. Only a duration tells them apart:
     # nginx writes it in seconds with three decimals, and Apache as a whole number.
@@ -155,6 +158,7 @@ TEXT = (
         "Apache or nginx access log",
         '192.0.2.1 - - [14/Mar/2025:09:26:01 +0000] "GET / HTTP/1.1" 200 9 "-" "demo/1" 0.250',
         line=_ACCESS,
+        shortcuts=(_FIRST_BRACKETS,),
         more=(
             *_COMBINED,
             r'[ "](?:rt|request_time|req_time|reqtime)[=:] ?"?(?P<duration>\d{1,5}\.\d{3})\b',

@@ -181,10 +181,10 @@ def _prometheus(answer: Any, report: Report) -> Iterator[dict[str, Any]]:
     for series, metric in zip(results, labels, strict=True):
         tags = {f"metric.{key}": value for key, value in metric.items()}
         key = json.dumps(metric, sort_keys=True)
-        for time, value in series["values"]:
-            if not isinstance(time, str):
-                raise TypeError(time)
-            yield {"time": time, name: value, SERIES: key, **tags}
+        for sample in series["values"]:
+            if len(sample) != 2:
+                raise TypeError(sample)
+            yield {"time": sample[0], name: sample[1], SERIES: key, **tags}
 
 
 def _cloudwatch(answer: Any, report: Report) -> Iterator[dict[str, Any]]:

@@ -57,9 +57,12 @@ class Lines:
         """On each line, the group of the first isolated pattern that matches, or ""."""
         values = pa.nulls(len(self), pa.binary())
         for pattern in patterns:
-            if values.null_count:
-                found = pc.struct_field(pc.extract_regex(self.text, pattern), [0])
-                values = pc.coalesce(values, found)
+            if values.null_count == len(self):
+                values = _group(self.text, pattern)
+            elif values.null_count:
+                lacking = values.is_null()
+                found = _group(self.text.filter(lacking), pattern)
+                values = pc.replace_with_mask(values, lacking, found)
         values = values.fill_null(b"")
         try:
             text = values.cast(pa.string())
@@ -71,6 +74,10 @@ class Lines:
         if not len(self):
             return ""
         return f"line {self.numbers[0]}: {quoted(decode(self.text[0].as_py()))}"
+
+
+def _group(text: pa.BinaryArray, pattern: str) -> pa.BinaryArray:
+    return pc.struct_field(pc.extract_regex(text, pattern), [0])
 
 
 def lines_of(block: Block) -> Lines:

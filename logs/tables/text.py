@@ -66,7 +66,8 @@ def text_table(known: Format, opening: Lines, blocks: Iterable[Block], report: R
     sample = opening[opening.match(known.line)][:_SAMPLE_ROWS]
     patterns: dict[str, list[str]] = {}
     for name in group_names(known.line):
-        patterns[name] = [isolate(known.line, name)]
+        shortcuts = [pattern for pattern in known.shortcuts if name in group_names(pattern)]
+        patterns[name] = [isolate(pattern, name) for pattern in (*shortcuts, known.line)]
     for key in _keys(sample) if known.has_pairs else []:
         # The opening steps over quoted values, which may hold the same key.
         pair = rf'^(?:(?:[^"]|{_QUOTED})*? )??{re.escape(key)}=(?P<value>{_QUOTED}|\S*)'

@@ -1,5 +1,7 @@
 """From the collected rows of a log to its arrivals, and the facts about them."""
 
+from contextlib import suppress
+
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
@@ -36,7 +38,11 @@ def build_trace(log: Collected, options: Options, part: Part, report: Report) ->
     # Sizes, or a column named for arrivals, say that the rows are requests.
     is_open = plan.clues.numeric and not (plan.service or names_arrival(plan.time[-1].name))
     if plan.rows is None and (is_open or plan.clues.counting):
-        holds_series = is_series(plan.clues, spacing_of(times.seconds), report)
+        counts = None
+        if log.values and not log.value_error:
+            with suppress(ValueError):
+                counts = log.values[0].values(decimal)
+        holds_series = is_series(plan.clues, spacing_of(times.seconds), counts, report)
 
     sizes, service_time, interval, resolution = None, None, None, 0.0
     if holds_series:

@@ -141,6 +141,8 @@ class Collected:
             return f" that meet {listed(self._options.where)}; check {option('where')}"
         if self._options.pattern is not None:
             return f"; check {option('pattern')}"
+        if reasons := "; ".join(self._report.skipped):
+            return f", only lines that are left out ({reasons}); check that it is the right file"
         return "; a log needs one row for each request"
 
 

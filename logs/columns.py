@@ -58,8 +58,9 @@ class Column:
 
 
 def named(columns: list[Column], name: str) -> Column | None:
-    """The first column with this name, if there is one."""
-    return next((x for x in columns if x.name and same_name(x.name, name)), None)
+    """The first column with this name, whose words may be parted by spaces or underscores."""
+    name = name.replace("_", " ")
+    return next((x for x in columns if x.name and same_name(x.name.replace("_", " "), name)), None)
 
 
 def find_column(columns: list[Column], wanted: str | int, option_name: str) -> Column:
@@ -120,6 +121,7 @@ def _guess(free: list[Column], columns: list[Column]) -> Column:
     ]
     if any(column.kind in ("datetime", "clock") for column in found):
         found = [column for column in found if column.kind != "date"]
+    found = [column for column in found if not is_duration_name(column.name)] or found
     # Beside a column of times, `arrivals` counts them.
     if len(found) > 1 or any(is_interval_name(column.name) for column in filled):
         found = [x for x in found if x.kind != "number" or not same_name(x.name, "arrivals")]

@@ -53,7 +53,8 @@ def collect_files(names: list[str], options: Options, report: Report) -> Collect
             if isinstance(error, UnknownText):
                 report.warn(f"Left out {_title(name, member)}: {error}.")
             passed_over.append(member.name or os.path.basename(name))
-            reasons.append(f"{_title(name, member)}: {error}")
+            if member.kind != "other" or not reasons:
+                reasons.append(f"{_title(name, member)}: {error}")
 
     with long_fields():
         _visit(names, read)

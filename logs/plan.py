@@ -7,6 +7,7 @@ from .cells import listed, quoted
 from .columns import Column, choose_time_columns, find_column, named
 from .filters import Filter
 from .formats import Format, Oddity
+from .mixed import warn_if_mixed
 from .names import is_duration_name, is_end_name, is_time_name, same_name, words_of
 from .options import Options, option
 from .parse import unknown_text
@@ -19,8 +20,6 @@ from .values.numbers import is_number
 __all__ = ["Plan", "make_plan"]
 
 _ANY_TABLE = Format("", time=(), duration="", rows=None)
-_MESSAGES = ("msg", "message", "log", "textpayload", "jsonpayload.message")
-_REQUEST_LINE = re.compile(r"\b(?:GET|POST|PUT|PATCH|DELETE|HEAD|OPTIONS) \S+ HTTP/")
 
 
 @dataclass(frozen=True)
@@ -84,12 +83,14 @@ def make_plan(table: Table, options: Options, report: Report) -> Plan:
         values = values or _values(others, clues, known, rows)
     is_picked = options.where or options.pattern or any(named(columns, x) for x in known.marks)
     if rows is None and not is_picked:
-        _warn_if_mixed(others, report)
+        warn_if_mixed(others, report)
     if known.note:
         report.note(known.note)
 
     oddities = [(named(columns, oddity.column), oddity) for oddity in known.oddities]
-    duration = _duration(others, time[-1], known, options, report)
+    # The rows of a series have no durations, and need no advice on them.
+    is_counted = rows not in (None, "requests") or (values and not clues.describe_requests)
+    duration = _duration(others, time[-1], known, options, Report() if is_counted else report)
     return Plan(
         *(known, rows, chosen, time, duration, service, is_timed, values, named(others, SERIES)),
         [(column, oddity) for column, oddity in oddities if column],
@@ -211,25 +212,3 @@ def _values(others: list[Column], clues: Clues, known: Format, rows: str | None)
         f"the requests could be counted in any of {listed(x.label for x in found)}; pass "
         f"{option('value_column')} as one of them, or as several to add up"
     )
-
-
-def _warn_if_mixed(others: list[Column], report: Report) -> None:
-    """An application's log has a row for each thing that it has to say."""
-    messages = [x for x in others if x.name.lower().lstrip("@") in _MESSAGES]
-    for column in others:
-        values = column.sample[:100]
-        if 0 < sum(bool(_REQUEST_LINE.search(x[:2000])) for x in values) < 0.9 * len(values):
-            hint = option("where", f"{column.label}~HTTP/")
-            break
-        is_sparse = 0 < sum(x not in ("", "null") for x in values) < len(values)
-        if messages and is_sparse and {"method", "path", "url", "uri"} & set(words_of(column.name)):
-            hint = option("where", f"{column.label}!=")
-            break
-    else:
-        has_level = any({"level", "severity"} & set(words_of(x.name)) for x in others)
-        if not (has_level and messages) or len(set(messages[0].sample)) == 1:
-            return
-        if find_clues(others).has_identity:
-            return
-        hint = option("where")
-    report.warn(f"Every row is read as a request, but some may not be. To pick them, pass {hint}.")

@@ -20,7 +20,7 @@ STRUCTURED = (
         duration_unit="s",
         # Its errors and its proxy's debug lines repeat the request.
         where=("msg~^(handled request|NOP)$",),
-        marks=("duration",),
+        marks=("request.uri", "request.remote_ip", "request.remote_addr"),
     ),
     Format(
         "Traefik",
@@ -64,6 +64,14 @@ STRUCTURED = (
         duration="request_time",
         duration_unit="s",
         marks=("request_time",),
+    ),
+    Format(
+        "CloudFront",
+        '{"date":"2025-03-14","time":"09:26:01","x-edge-location":"AAA1","time-taken":"0.250"}',
+        fields=("date", "time", "time-taken", "x-edge-.*"),
+        is_end=True,
+        duration="time-taken",
+        duration_unit="s",
     ),
     Format(
         "JMeter",
@@ -139,8 +147,9 @@ STRUCTURED = (
 
 def known_by_fields(names: Iterable[str]) -> Format | None:
     """The first format whose fields are all among these."""
-    lines = "\n".join(names)
+    lines = "\n".join(names).replace(" ", "_")
     for known in STRUCTURED:
-        if all(re.search(f"(?im)^(?:{field})$", lines) for field in known.fields):
+        fields = (field.replace(" ", "_") for field in known.fields)
+        if all(re.search(f"(?im)^(?:{field})$", lines) for field in fields):
             return known
     return None

@@ -37,8 +37,7 @@ def intervals_of(series: list[Samples], meaning: Meaning, report: Report) -> Int
     if len(series) > 1:
         report.note(f"Added up {len(series):,} series.")
     if missing := int(np.isnan(values).sum()):
-        tell = report.note if meaning.kind == "counter" else report.warn
-        tell(f"Found no value at {counted(missing, 'sample')}, which add no requests.")
+        report.warn(f"Found no value at {counted(missing, 'sample')}, so requests may be missing.")
     if meaning.kind == "counter":
         pieces = [_increases(*samples, report) for samples in series]
         starts, ends, requests = map(np.concatenate, zip(*pieces, strict=True))

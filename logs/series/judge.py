@@ -54,30 +54,39 @@ def spacing_of(seconds: _Floats) -> Spacing:
     return Spacing(step, times.size, bool(is_regular), times.size < seconds.size, bool(is_uneven))
 
 
-def is_series(clues: Clues, spacing: Spacing, report: Report) -> bool:
-    """Whether the rows count requests. Raises ValueError if that cannot be told."""
+def is_series(clues: Clues, spacing: Spacing, counts: _Floats | None, report: Report) -> bool:
+    """Whether the rows count requests. Raises ValueError if that cannot be told.
+
+    `counts` are the values of the one column that is named like a count, if they could be read.
+    """
     if clues.counting:
-        return _counts_hold(clues, spacing, report)
+        return _counts_hold(clues, spacing, counts, report)
     if spacing.distinct >= 3:
         _rule_out_measurements(clues, spacing, report)
     return False
 
 
-def _counts_hold(clues: Clues, spacing: Spacing, report: Report) -> bool:
+def _counts_hold(clues: Clues, spacing: Spacing, counts: _Floats | None, report: Report) -> bool:
     """For a table with a column that is named like a count or a rate."""
-    values = {value for column in clues.counting for value in column.sample}
-    if values <= {"1", "1.0"}:
-        return False
+    varies = True
+    if counts is not None:
+        levels = np.unique(counts[~np.isnan(counts)])
+        varies = levels.size > 1
+        # A 1 on every row is one request, unless it is a rate.
+        if levels.tolist() == [1] and meaning_of(clues.counting[0]) == Meaning("counts"):
+            if spacing.is_regular and spacing.step > _SLOWEST_LOAD_TEST:
+                _doubt(clues.counting, report)
+            return False
     is_sampled = spacing.is_regular and spacing.step >= _FASTEST_SAMPLING
     if not clues.describe_requests:
         if is_sampled:
             return True
-    elif not is_sampled or (spacing.step <= 1 and spacing.has_uneven_ties and len(values) == 1):
+    elif not is_sampled or (spacing.step <= 1 and spacing.has_uneven_ties and not varies):
         # A load test may note its own settings beside each request.
-        if len(values) > 1:
+        if varies:
             _doubt(clues.counting, report)
         return False
-    elif spacing.step > 1.1 or (len(values) > 1 and not spacing.has_ties):
+    elif spacing.step > 1.1 or (varies and not spacing.has_ties):
         return True
     raise ask_what_rows_are(clues.counting)
 

@@ -36,6 +36,7 @@ _OF_A_REQUEST = vocabulary(
     "latency duration elapsed taken response service size bytes length tokens token id index seq "
     "request input output ttft work port user"
 )
+_REMARKS = vocabulary("error note notes comment message msg reason exception")
 _WORK = vocabulary("token tokens input output ttft")
 _NOT_REQUESTS = re.compile(r"(?i)bytes|cpu|err|fail|_sum\b|_bucket\b|seconds_total|quantile|avg")
 
@@ -144,6 +145,9 @@ def _meaning_of_query(name: str) -> Meaning | None:
 
 def _holds_numbers(column: Column) -> bool:
     values = [value for value in column.sample[:200] if not is_missing(value)]
+    if not values:
+        # An export may open with a long stretch that has no data.
+        return bool(column.name) and not _has_word(column, _REMARKS | _ONE_REQUEST)
     # A unit may follow, as in 45% or 12 MiB.
     numbers = sum(
         bool(is_number(x) or count_of(x) or re.fullmatch(r"[\d.,]+ ?[A-Za-z%µ/]{1,5}", x))

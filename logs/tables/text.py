@@ -24,7 +24,7 @@ _SAMPLE_ROWS = 1000
 _MOST_KEYS = 100
 _QUOTED = r'"(?:[^"\\]|\\.)*"'
 _PAIR = re.compile(rf"(?:^| )([A-Za-z_@][\w.@-]{{0,60}})=({_QUOTED}|\S*)|{_QUOTED}")
-_LIKE_A_REQUEST = r"\b(?:GET|POST|PUT|PATCH|DELETE|HEAD|OPTIONS) \S+ HTTP/|\[\d\d/\w{3}/\d{4}:.*\""
+_LIKE_A_REQUEST = r"HTTP/\d|\[\d\d/\w{3}/\d{4}:.*\""
 _NO_YEAR = r"^[A-Z][a-z]{2} +\d\d? \d\d:\d\d:\d\d(?:\.\d+)?$"
 _YEAR_NOTE = "The times have no year, and are read as of 2000."
 _LEAP_DAY = datetime(2000, 2, 29, tzinfo=UTC).timestamp()

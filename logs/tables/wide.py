@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..cells import Cells
-from ..columns import Column
+from ..columns import Column, kind_of
 from ..filters import Filter
 from ..formats import Format
 from ..options import Options, option
@@ -21,22 +21,30 @@ from .table import Table
 __all__ = ["wide_layout", "wide_table"]
 
 _FEWEST_INTERVALS = 5
+_MOST_TITLES = 10
 
 
 def wide_layout(block: Block) -> Layout | None:
-    """The layout, if the first line ends in a run of interval numbers after some names."""
-    line = decode(block.data[: block.data.find(b"\n")])
-    delimiter = max(",;\t|", key=line.count)
-    if not _FEWEST_INTERVALS <= line.count(delimiter) < MAX_COLUMNS:
-        return None
-    names = [x.strip() for x in next(csv.reader([line.rstrip(delimiter)], delimiter=delimiter), [])]
-    labels = next((i for i, name in enumerate(names) if name.isdecimal()), 0)
+    """The layout, if the first full line ends in a run of interval numbers after some names."""
+    lines = [decode(line) for line in block.data.split(b"\n", _MOST_TITLES)[:-1]]
+    delimiter = max(",;\t|", key="".join(lines).count)
+    for place, line in enumerate(line.rstrip(delimiter) for line in lines):
+        if _FEWEST_INTERVALS <= line.count(delimiter) < MAX_COLUMNS:
+            names = [name.strip() for name in next(csv.reader([line], delimiter=delimiter))]
+            if not _ends_in_a_run(names):
+                return None
+            columns = [Column(index, name, []) for index, name in enumerate(names)]
+            titles = sum(bool(title.strip(delimiter + " ")) for title in lines[:place])
+            first_line = block.first_line + place + 1
+            return Layout(delimiter, first_line, columns, len(names), len(names), titles)
+    return None
+
+
+def _ends_in_a_run(names: list[str]) -> bool:
+    labels = next((index for index, name in enumerate(names) if kind_of(name)), 0)
     count = len(names) - labels
     runs = [list(map(str, range(first, first + count))) for first in (0, 1)]
-    if not labels or count < _FEWEST_INTERVALS or names[labels:] not in runs:
-        return None
-    columns = [Column(index, name, []) for index, name in enumerate(names)]
-    return Layout(delimiter, block.first_line + 1, columns, len(names), len(names))
+    return labels > 0 and count >= _FEWEST_INTERVALS and names[labels:] in runs
 
 
 def wide_table(table: Table, options: Options, report: Report) -> Table:

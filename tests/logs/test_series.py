@@ -183,6 +183,12 @@ def test_a_gap_in_a_series_is_empty_and_pointed_out(read):
     assert "1 gap with no sample, 180 s" in read(content).facts.warnings[0]
 
 
+def test_counts_are_judged_by_all_their_rows_and_not_by_the_first(read):
+    assert len(read(table("time,count", [1] * 150 + COUNTS))) == 810
+    assert len(read(table("time,rps", [""] * 150 + RATES))) == 660
+    assert len(read(table("time,rps", [1] * 6))) == 360
+
+
 def test_fractions_of_a_request_carry_over(read):
     assert len(read(table("time,rps", [0.005] * 100))) == 30
 
@@ -194,7 +200,7 @@ def test_a_sum_of_counters_that_dips_does_not_count_its_whole_total_again(read):
 
 
 def test_a_column_for_each_interval_needs_its_unit(read):
-    content = "app,1,2,3,4,5,6\na,60,0,0,20,40,60\nb,0,180,0,100,200,0\n"
+    content = "Report\napp,1,2,3,4,5,6\na,60,0,0,20,40,60\nb,0,180,0,100,200,0\n"
     with pytest.raises(ValueError, match="--unit min"):
         read(content)
     assert by_minute(read, content, rows="counts", unit="min") == COUNTS

@@ -135,6 +135,19 @@ def test_an_applications_log_draws_a_warning_with_the_condition_that_mends_it(re
 
 
 @pytest.mark.parametrize(
+    "content",
+    [
+        "2025-03-14 09:00:00,123 INFO up\n2025-03-14 09:00:07,456 INFO served\n",
+        "2025-03-14 09:00:00 | INFO | up\n2025-03-14 09:00:07 | INFO | served\n",
+        '{"ts":0.5,"level":"info","msg":"up"}\n{"ts":7,"level":"info","msg":"served"}\n',
+        "time,metric,status\n0.5,reqs,200\n0.5,wait,200\n",
+    ],
+)
+def test_rows_that_may_not_be_requests_draw_a_warning(read, content):
+    assert "--where" in read(content).facts.warnings[0]
+
+
+@pytest.mark.parametrize(
     ("header", "rows", "options"),
     [
         ("end_time,duration", ("5,4.25", "3,0.75"), {}),

@@ -77,19 +77,19 @@ def open_log(
     assert facts
     name = Path(log[0]).name + (" and others" if len(log) > 1 else "")
 
-    lines = trace.describe().splitlines()
-    lines[0] = f"{name}: {lines[0]}"
+    summary, *lines = trace.describe().splitlines()
+    if form == "markdown":
+        click.echo(as_text("", f"{name}: {summary}") + "\n")
+    else:
+        note(f"{name}: {summary}")
+    for line in lines:
+        note(line)
     if service_time is None and facts.service_time:
         service_time = facts.service_time
-        lines.append(
+        note(
             f"The service times are the logged durations, {service_time:.3g} s on average. They "
             "include any wait in a queue; --service-time sets another mean."
         )
-    for line in lines:
-        if form == "markdown" and line is lines[0]:
-            click.echo(as_text("", line) + "\n")
-        else:
-            note(line)
     if service_time is None:
         raise ValueError(
             "the service column holds no durations of a known unit; pass --service-time for their "

@@ -60,6 +60,7 @@ def build_trace(log: Collected, options: Options, part: Part, report: Report) ->
             sizes = sizes if rows is None else sizes[rows]
             service_time = float(sizes.mean()) * SECONDS_IN[unit] if unit else None
 
+    _warn_of_strays(arrivals, report)
     report.tell_skipped()
     facts = Facts(
         format=log.table.name,
@@ -237,6 +238,17 @@ def _warn_of_oddities(log: Collected, times: Times, report: Report) -> None:
     for oddity, count in log.oddities.items():
         if 0 < count < times.seconds.size:
             report.warn(
-                f"Of the requests, {count:,} {oddity.meaning}. To leave them out, pass "
+                f"Some rows ({count:,}) {oddity.meaning}. To leave them out, pass "
                 f"{option('where', f'{oddity.column}!~{oddity.pattern}')}."
+            )
+
+
+def _warn_of_strays(arrivals: _Floats, report: Report) -> None:
+    """One row with a wrong clock would stretch the log, and lower its rate to match."""
+    if arrivals.size >= 100:
+        first, early, late, last = np.quantile(arrivals, [0, 0.02, 0.98, 1])
+        if late - early < 0.05 * (last - first):
+            report.warn(
+                f"Nearly all the requests lie within {late - early:,.6g} s, and a few stretch the "
+                f"log to {last - first:,.0f} s. {option('start')} and {option('end')} cut them off."
             )

@@ -4,7 +4,6 @@ import zlib
 from collections import Counter
 from dataclasses import dataclass
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -126,7 +125,7 @@ class Collected:
         if plan.series:
             self.series.append(cells[plan.series].text.dictionary_encode())
         for column, oddity in plan.oddities:
-            self.oddities[oddity] += np.count_nonzero(matches(cells[column].text, oddity.pattern))
+            self.oddities[oddity] += int(matches(cells[column].text, oddity.pattern).sum())
         for column, amounts in zip(plan.values, self.values, strict=True):
             try:
                 if self.value_error is None:

@@ -63,26 +63,37 @@ def open_table(member: Member, options: Options, budget: Budget, report: Report)
     if head.is_document:
         records, known = read_document(whole, budget, report)
         return json_table("JSON", records, known, bool(options.where), report)
-    if comments := _JSON_LINES.match(head.data):
+    lines = lines_of(head)
+    comments = _JSON_LINES.match(head.data)
+    others = lines[~lines.match(r"^\s*(?:[{#]|//)")] if comments else lines
+    known = None if _has_header(others) else find_text_format(others)
+    # A server may write its own messages as JSON and its requests as text.
+    is_text = known is not None and bool(known.time)
+    if comments and (not is_text or known_by_fields(field_names(records_of(head)))):
         report.skip("comments", len(re.findall(rb"\S.*", comments[0])))
         head = Block(head.data[comments.end() :], head.first_line + comments[0].count(b"\n"))
         records = map(records_of, chain([head], blocks))
         return json_table("JSON Lines", records, None, bool(options.where), report)
-
-    lines = lines_of(head)
     if is_w3c(lines):
         return w3c_table(lines, whole, report)
-    has_header = _has_header(lines)
-    is_text = not has_header and not _has_time_cell(lines)
-    known = None if has_header else find_text_format(lines)
-    # A table of logged lines is read by its own times, unless its lines' format says more.
-    if known and (is_text or known.name == "Caddy console"):
+    if _has_header(lines):
+        return _delimited(head, blocks, options, report)
+
+    # A table whose cells hold logged lines is read by its own times. Caddy's console is no table.
+    if known and (known.name == "Caddy console" or not _has_time_cell(lines, known.line)):
         return text_table(known, lines, whole, report)
-    has_records = is_text and lines.match(r'\{".*\}$').any()
+    has_records = not _has_time_cell(lines, r'\{".*\}$')
     if has_records and (options.where or known_by_fields(field_names(records_of(head)))):
         return json_table("JSON Lines", map(records_of, whole), None, True, report)
+    return _headless(lines, head, blocks, options, report)
+
+
+def _headless(
+    lines: Lines, head: Block, blocks: Iterator[Block], options: Options, report: Report
+) -> Table:
+    """A table with no clear header, unless it turns out to be a text log of no known format."""
     stamped = lines[:100][lines[:100].match(_CLOCK_IN_TEXT)]
-    is_text = is_text and len(stamped) > 0
+    is_text = not _has_time_cell(stamped, "")
     try:
         table = _delimited(head, blocks, options, report)
     except ValueError:
@@ -146,10 +157,13 @@ def _has_header(lines: Lines) -> bool:
     return False
 
 
-def _has_time_cell(lines: Lines) -> bool:
-    """Whether nearly every line opens with a time that is a cell of its own."""
-    cells = [_ANY_DELIMITER.split(text)[0].strip('" ') for text in _first_texts(lines)]
-    return sum(kind_of(cell) is not None for cell in cells) >= 0.9 * len(cells)
+def _has_time_cell(lines: Lines, pattern: str) -> bool:
+    """Whether the lines that match, if any do, open with a time that is a cell of its own."""
+    texts = _first_texts(lines[lines.match(pattern)])
+    cells = [_ANY_DELIMITER.split(text)[0].strip('" ') for text in texts]
+    # 192.168.100.200 is a number too, where points part the thousands.
+    times = [x for x in cells if kind_of(x) and not re.fullmatch(r"(\d+\.){3}\d+", x)]
+    return len(times) >= 0.9 * len(cells)
 
 
 def _first_texts(lines: Lines) -> list[str]:

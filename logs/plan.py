@@ -143,7 +143,7 @@ def _time(
         return choose_time_columns(columns, wanted, service)
     declared = next(filter(None, (named(columns, name) for name in known.time)), None)
     try:
-        time = choose_time_columns(columns, declared and declared.index + 1, service)
+        time = choose_time_columns(columns, declared.index + 1 if declared else None, service)
     except ValueError:
         if table.stamped_line:
             raise unknown_text(table.stamped_line) from None

@@ -162,7 +162,7 @@ TEXT = (
         more=(
             *_COMBINED,
             r'[ "](?:rt|request_time|req_time|reqtime)[=:] ?"?(?P<duration>\d{1,5}\.\d{3})\b',
-            r'"(?: [\w.:-]+)*? "?(?P<duration>\d{1,5}\.\d{3})"?(?:[ ,]|$)',
+            r'"(?:[\s|][\w.:-]+)*?[\s|]+["\[]?(?P<duration>\d{1,5}\.\d{3})(?:[\s,|"\]]|$)',
             r'" \d{3} \S+(?: "(?:[^"\\]|\\.)*")* (?P<time_taken>\d+)$',
         ),
         is_end=True,

@@ -49,7 +49,7 @@ def intervals_of(series: list[Samples], meaning: Meaning, report: Report) -> Int
             f"things, keep one kind with {option('where')}."
         )
     times, which = np.unique(times, return_inverse=True)
-    totals = np.bincount(which, np.nan_to_num(values))
+    totals = np.bincount(which, np.nan_to_num(values)).astype(np.float64)
     gaps = np.diff(times)
     is_hole = gaps > (1.5 if spacing.is_regular else 3) * spacing.step
     if is_hole.any():

@@ -46,12 +46,12 @@ def spacing_of(seconds: _Floats) -> Spacing:
     if not gaps.size:
         return Spacing(0.0, 1, False, seconds.size > 1, False)
     step, least = float(np.quantile(gaps, 0.5, method="lower")), float(gaps.min())
-    is_regular = np.mean(np.abs(gaps - step) <= 0.1 * step) >= 0.75
+    is_regular = bool(np.mean(np.abs(gaps - step) <= 0.1 * step) >= 0.75)
     # Exports leave out the intervals in which nothing came.
     if least >= 5 and np.allclose(gaps / least, np.rint(gaps / least), rtol=0, atol=0.01):
         step, is_regular = least, is_regular or gaps.size >= 4 or least % 60 == 0
     is_uneven = np.mean(rows == np.quantile(rows, 0.5, method="lower")) < 0.75
-    return Spacing(step, times.size, bool(is_regular), times.size < seconds.size, bool(is_uneven))
+    return Spacing(step, times.size, is_regular, times.size < seconds.size, bool(is_uneven))
 
 
 def is_series(clues: Clues, spacing: Spacing, counts: _Floats | None, report: Report) -> bool:
@@ -102,9 +102,11 @@ def _rule_out_measurements(clues: Clues, spacing: Spacing, report: Report) -> No
             _doubt(clues.summaries, report)
     elif spacing.step > _SLOWEST_LOAD_TEST:
         if clues.summaries or clues.unknown:
-            raise ask_what_rows_are(clues.summaries or clues.unknown)
-        if not spacing.has_uneven_ties and not clues.has_identity:
-            raise ask_what_rows_are(clues.numeric)
+            raise ask_what_rows_are([*clues.summaries, *clues.unknown, *clues.numeric])
+        if not spacing.has_uneven_ties:
+            if not clues.has_identity:
+                raise ask_what_rows_are(clues.numeric)
+            _doubt(clues.numeric, report)
     elif clues.summaries:
         if not clues.has_identity or spacing.step > 1.1:
             raise ask_what_rows_are(clues.summaries)
@@ -136,7 +138,7 @@ def kind_of_series(columns: list[Column], series: list[_Floats], rows: str | Non
 def ask_what_rows_are(columns: list[Column], problem: str = "") -> ValueError:
     """The error for a table that may be a series."""
     problem = problem or "may be a measurement over each interval, and not part of one request"
-    which = ""
+    columns, which = list(dict.fromkeys(columns)), ""
     if len(columns) > 1:
         names = listed(column.label for column in columns)
         which = f", with {option('value_column')} as one or more of {names}"

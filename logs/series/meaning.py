@@ -33,8 +33,8 @@ _ONE_REQUEST = vocabulary(
     "method path url uri endpoint route status code agent prompt ip client uuid"
 )
 _OF_A_REQUEST = vocabulary(
-    "latency duration elapsed taken response service size bytes length tokens token id index seq "
-    "request input output ttft work port user"
+    "latency duration elapsed taken response size bytes length tokens token id index seq "
+    "request input output ttft work port"
 )
 _REMARKS = vocabulary("error note notes comment message msg reason exception")
 _WORK = vocabulary("token tokens input output ttft")
@@ -87,15 +87,26 @@ def find_clues(columns: list[Column]) -> Clues:
     # A column that never changes is a setting, such as a load test's number of users.
     varying = [column for column in numeric if len(set(column.sample)) > 1]
     plain = [column for column in numeric if not _is_summary(column)]
+    details = [x for x in plain if _has_word(x, _OF_A_REQUEST) or is_duration_name(x.name)]
+    # A series may be named after a path or a client, but then it holds numbers.
+    texts = [column for column in columns if column not in numeric and any(column.sample)]
+    identity = [x for x in texts if _has_word(x, _ONE_REQUEST)] + [*filter(_is_status, numeric)]
     return Clues(
         numeric=numeric,
         counting=counting,
         summaries=[column for column in varying if _is_summary(column)],
-        unknown=[x for x in varying if not _has_word(x, _OF_A_REQUEST | _ONE_REQUEST)],
-        has_details=any(_has_word(x, _OF_A_REQUEST) for x in plain if x not in counting),
-        has_work=any(is_duration_name(x.name) or _has_word(x, _WORK) for x in plain),
-        has_identity=any(_has_word(x, _ONE_REQUEST) for x in columns if not _is_summary(x)),
+        unknown=[column for column in varying if column not in details + identity],
+        has_details=any(column not in counting for column in details),
+        has_work=any(is_duration_name(x.name) or _has_word(x, _WORK) for x in details),
+        has_identity=bool(identity),
     )
+
+
+def _is_status(column: Column) -> bool:
+    words = set(words_of(column.name)) - {"http", "response", "sc"}
+    is_code = all(re.fullmatch(r"([1-5]\d\d|0|-|null|)(\.0*)?", x) for x in column.sample[:200])
+    is_named = bool(words) and words <= {"status", "code"} and not re.search(r"\d", column.name)
+    return is_named and is_code
 
 
 def _has_word(column: Column, words: frozenset[str]) -> bool:
@@ -147,7 +158,7 @@ def _holds_numbers(column: Column) -> bool:
     values = [value for value in column.sample[:200] if not is_missing(value)]
     if not values:
         # An export may open with a long stretch that has no data.
-        return bool(column.name) and not _has_word(column, _REMARKS | _ONE_REQUEST)
+        return bool(column.name) and not _has_word(column, _REMARKS)
     # A unit may follow, as in 45% or 12 MiB.
     numbers = sum(
         bool(is_number(x) or count_of(x) or re.fullmatch(r"[\d.,]+ ?[A-Za-z%µ/]{1,5}", x))

@@ -97,8 +97,13 @@ class _Scanner:
             try:
                 value, end = _DECODER.raw_decode(self._text, self._at)
                 problem = ""
-            except (ValueError, RecursionError) as error:
-                problem, end = getattr(error, "msg", "it is nested too deeply"), len(self._text)
+            except RecursionError:
+                raise self._damage("it is nested too deeply") from None
+            except json.JSONDecodeError as error:
+                problem, end = error.msg, len(self._text)
+                # Only a fault near the end of what is at hand can be mended by reading on.
+                if error.pos < end - 20 and not problem.startswith("Unterminated"):
+                    raise self._damage(problem) from None
             if end - self._at > limit:
                 raise self._damage(f"it does not end within {limit:,} bytes, the limit")
             # A number near the end of what is at hand may go on in the next block.

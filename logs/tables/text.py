@@ -25,6 +25,7 @@ _MOST_KEYS = 100
 _QUOTED = r'"(?:[^"\\]|\\.)*"'
 _PAIR = re.compile(rf"(?:^| )([A-Za-z_@][\w.@-]{{0,60}})=({_QUOTED}|\S*)|{_QUOTED}")
 _LIKE_A_REQUEST = r"HTTP/\d|\[\d\d/\w{3}/\d{4}:.*\""
+_NGINX_ERROR = r'\] \d+#\d+: .* request: "'
 _NO_YEAR = r"^[A-Z][a-z]{2} +\d\d? \d\d:\d\d:\d\d(?:\.\d+)?$"
 _YEAR_NOTE = "The times have no year, and are read as of 2000."
 _LEAP_DAY = datetime(2000, 2, 29, tzinfo=UTC).timestamp()
@@ -99,7 +100,7 @@ def keep_requests(lines: Lines, known: Format, pattern: str, report: Report) -> 
     if not matched.all():
         others = lines[~matched]
         others = others[others.match(r"\S")]
-        suspect = others.match(_LIKE_A_REQUEST)
+        suspect = others.match(_LIKE_A_REQUEST) & ~others.match(_NGINX_ERROR)
         for rows, reason, doubtful in (
             (~suspect, f"not requests in the form of {known.name}", False),
             (

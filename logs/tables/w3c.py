@@ -79,7 +79,7 @@ def _runs(batches: Iterable[Lines], report: Report) -> Iterator[tuple[list[str],
             declared = re.split(r"[\s,]+", decode(lines.text[int(row)].as_py())[8:].strip())
             if declared[:_MOST_FIELDS] != names:
                 yield names, lines[start:row][~is_directive[start:row]]
-                names, start = declared[:_MOST_FIELDS], row
+                names, start = declared[:_MOST_FIELDS], int(row)
         yield names, lines[start:][~is_directive[start:]]
 
 

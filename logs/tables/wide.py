@@ -11,6 +11,7 @@ from ..cells import Cells
 from ..columns import Column, kind_of
 from ..filters import Filter
 from ..formats import Format
+from ..names import is_plain_time_name
 from ..options import Options, option
 from ..report import Report, counted
 from ..source import Block, decode
@@ -44,7 +45,9 @@ def _ends_in_a_run(names: list[str]) -> bool:
     labels = next((index for index, name in enumerate(names) if kind_of(name)), 0)
     count = len(names) - labels
     runs = [list(map(str, range(first, first + count))) for first in (0, 1)]
-    return labels > 0 and count >= _FEWEST_INTERVALS and names[labels:] in runs
+    # Beside a column of times, the numbers name sources and not intervals.
+    has_times = any(map(is_plain_time_name, names[:labels]))
+    return labels > 0 and not has_times and count >= _FEWEST_INTERVALS and names[labels:] in runs
 
 
 def wide_table(table: Table, options: Options, report: Report) -> Table:

@@ -113,3 +113,9 @@ def test_the_facts_survive_pickling(read):
     trace = read(ZONED)
     assert pickle.loads(pickle.dumps(trace)).facts == trace.facts
     assert (trace.facts.format, trace.facts.column, trace.facts.unit) == ("CSV", "time", "date")
+
+
+def test_a_stray_time_that_stretches_the_log_draws_a_warning(read):
+    content = "time\n1641944360.5\n" + "".join(f"{1741944360 + t}\n" for t in poisson(1, 200))
+    assert "stretch the log" in read(content).facts.warnings[0]
+    assert read(content, start="2025-01-01").facts.warnings == ()

@@ -98,6 +98,7 @@ def test_arrivals_are_seeded_and_like_poisson_within_their_interval(read):
     "name",
     [
         *("value", "y", "cpu_percent", "avg_latency_ms", "p95", "active_requests", "request_rate"),
+        *("GET /api/status", "api-client", "user-service", "status_200"),
         *("rate(node_cpu_seconds_total[1m])", "rate(http_requests_total[1m])*60", "error_count"),
     ],
 )

@@ -53,6 +53,12 @@ def test_caddys_other_records_are_counted_and_left_out(read, prefix):
     assert "damaged JSON" in trace.facts.warnings[0]
 
 
+def test_istios_json_is_found_after_its_lines_of_text(read):
+    records = [{"start_time": f"2025-03-14T09:26:0{t}Z", "response_flags": "-"} for t in (1, 4)]
+    trace = read(lines(*["2025-03-14T09:00:00.1Z\tinfo\tstarting"] * 50, *records))
+    assert (trace.times.tolist(), trace.facts.skipped) == ([0, 3], 50)
+
+
 def test_cloud_runs_application_output_is_left_out(read):
     request = {"httpRequest": {"status": 200}}
     records = [

@@ -15,7 +15,7 @@ HEROKU = 'at=info method=GET path="/?a service=9ms" dyno=web.1 connect=1ms servi
 LINES = {
     "virtual host": "example.com:443 " + COMBINED,
     "ipv6": COMBINED.replace("192.0.2.1", "2001:db8::1"),
-    "forwarded": COMBINED.replace("192.0.2.1", "192.0.2.1, 198.51.100.7"),
+    "forwarded": COMBINED.replace("192.0.2.1", "198.151.100.107, 192.0.2.1"),
     "user with a space": COMBINED.replace("- -", "- Ann Lee"),
     "no request": ACCESS.replace("GET / HTTP/1.1", "-").replace("200 9", "408 -"),
     "empty request": ACCESS.replace("GET / HTTP/1.1", ""),
@@ -63,6 +63,8 @@ def test_every_variation_gives_the_same_arrivals_among_other_lines(read, form):
         ' "-" {} 0.001 .',
         ' "198.51.100.7" rt={} uct="0.001"',
         ' "{}"',
+        "|{}|0.001",
+        " [{}]",
         " 512 {} [shop-80] [] 198.51.100.7:80 9 0.004 200 id",
     ],
 )
@@ -70,6 +72,20 @@ def test_nginxs_duration_is_subtracted(read, tail):
     lines = [(COMBINED + tail).format(*pair) for pair in [("05", "0.500"), ("09", "8.000")]]
     trace = read("\n".join(lines), service_column="duration")
     assert (trace.times.tolist(), trace.sizes.tolist()) == ([0, 3.5], [8, 0.5])
+
+
+@pytest.mark.parametrize(
+    "opening",
+    [
+        '2025-03-14T09:00:00.1Z\tinfo\tFLAG: --domain="a"',
+        '{"time":"2025-03-14T09:00:00Z","msg":"up"}',
+        '2025/03/14 09:00:00 [error] 7#7: *1 no file, request: "GET / HTTP/1.1"',
+    ],
+)
+@pytest.mark.parametrize("form", ["early istio", "ipv6"])
+def test_a_long_opening_of_the_servers_own_messages_hides_no_format(read, opening, form):
+    trace = read(f"{opening}\n" * 200 + log_of(LINES[form]))
+    assert (trace.times.tolist(), trace.facts.skipped, trace.facts.warnings) == ([0, 1, 7], 200, ())
 
 
 def test_apaches_duration_is_not_subtracted_and_needs_a_unit(read):

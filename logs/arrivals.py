@@ -49,7 +49,7 @@ def build_trace(log: Collected, options: Options, part: Part, report: Report) ->
         arrivals, interval = _from_series(log, options, times, decimal, part, report)
     else:
         _warn_of_oddities(log, times, report)
-        resolution = _resolution(times)
+        resolution = _resolution(times, report)
         batches = np.nan_to_num(log.values[0].values(".")) if plan.rows == "batches" else None
         if batches is not None:
             report.note(f"Each row is a batch of the requests in {quoted(plan.values[0].label)}.")
@@ -165,7 +165,7 @@ def _samples(log: Collected, seconds: _Floats, decimal: str | None) -> list[Samp
     return [(seconds[rows], values[rows]) for values in columns for rows in groups]
 
 
-def _resolution(times: Times) -> float:
+def _resolution(times: Times, report: Report) -> float:
     """The tick to which the times were cut, or 0. One request at every tick shows no cutting."""
     ticks = times.seconds / times.tick
     if not np.array_equal(ticks, np.rint(ticks)):
@@ -173,6 +173,13 @@ def _resolution(times: Times) -> float:
     gaps = np.diff(np.sort(ticks))
     if not gaps.size or gaps.min() == gaps.max() > 0:
         return 0.0
+    steps = gaps[gaps > 0]
+    is_coarser = steps.size >= 2 and gaps.size >= 2 * steps.size and not (steps % steps.min()).any()
+    if is_coarser and steps.min() >= 5:
+        report.warn(
+            f"The requests come in batches, at multiples of {steps.min() * times.tick:,.0f} s. If "
+            "the times were rounded to that, the bursts are false; export counts instead."
+        )
     return times.tick
 
 

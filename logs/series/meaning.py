@@ -90,7 +90,7 @@ def find_clues(columns: list[Column]) -> Clues:
     details = [x for x in plain if _has_word(x, _OF_A_REQUEST) or is_duration_name(x.name)]
     # A series may be named after a path or a client, but then it holds numbers.
     texts = [column for column in columns if column not in numeric and any(column.sample)]
-    identity = [x for x in texts if _has_word(x, _ONE_REQUEST)] + [*filter(_is_status, numeric)]
+    identity = [*filter(_names_one_request, texts), *filter(_is_status, numeric)]
     return Clues(
         numeric=numeric,
         counting=counting,
@@ -100,6 +100,11 @@ def find_clues(columns: list[Column]) -> Clues:
         has_work=any(is_duration_name(x.name) or _has_word(x, _WORK) for x in details),
         has_identity=bool(identity),
     )
+
+
+def _names_one_request(column: Column) -> bool:
+    is_id = _has_word(column, vocabulary("id")) and len(set(column.sample)) == len(column.sample)
+    return is_id or _has_word(column, _ONE_REQUEST)
 
 
 def _is_status(column: Column) -> bool:

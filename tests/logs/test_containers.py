@@ -74,6 +74,9 @@ SAME_LOG = {
     "parquet offsets": parquet(offset=[x - MOMENTS[0] for x in MOMENTS], size=["4", "1", "2"]),
     "parquet in a zip": zipped({"a": parquet(time=[10, 10.5, 11.75], size=[4, 1, 2])}),
     "xlsx": xlsx(about=[["Made by a test"]], log=SHEET),
+    "xlsx with dates apart": xlsx(
+        log=[["date", "time", "size"], *([x.date(), x.time(), size] for x, size in SHEET[3:])]
+    ),
 }
 
 

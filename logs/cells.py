@@ -19,7 +19,7 @@ class Cells:
     lines: NDArray[np.int64]
 
     def __getitem__(self, rows: NDArray[np.bool_]) -> "Cells":
-        return self if rows.all() else Cells(self.text.filter(rows), self.lines[rows])
+        return self if rows.all() else Cells(self.text.filter(pa.array(rows)), self.lines[rows])
 
     def cite(self, row: int | np.integer) -> str:
         """The opening of a message about one cell."""

@@ -47,7 +47,7 @@ class Lines:
     def __getitem__(self, rows: slice | NDArray[np.bool_]) -> "Lines":
         if isinstance(rows, slice):
             return Lines(self.text[rows], self.numbers[rows])
-        return self if rows.all() else Lines(self.text.filter(rows), self.numbers[rows])
+        return self if rows.all() else Lines(self.text.filter(pa.array(rows)), self.numbers[rows])
 
     def match(self, pattern: str) -> NDArray[np.bool_]:
         found = pc.match_substring_regex(self.text, isolate(pattern, None))

@@ -7,6 +7,7 @@ from ..logs import Trace, read_trace
 from ..simulator import Estimate, Replay, replay, simulate
 from .export import Transitions, transitions
 from .markov import ServerAllocEnv, ServerAllocTwoSiteEnv
+from .regret import RecordRegret
 from .shaped import ServerAllocShapedEnv, ServerAllocShapedVectorEnv
 from .trace_env import ServerAllocTraceEnv
 from .vector import ServerAllocTwoSiteVectorEnv, ServerAllocVectorEnv
@@ -17,6 +18,7 @@ __all__ = [
     "Estimate",
     "Features",
     "MaskInObservation",
+    "RecordRegret",
     "Replay",
     "ServerAllocEnv",
     "ServerAllocShapedEnv",

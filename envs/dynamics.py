@@ -7,7 +7,8 @@ import numpy as np
 from gymnasium import spaces
 
 from ..mdp.model import EVENTS, NO_EVENT
-from ..mdp.solver.optimum import model_of
+from ..mdp.scoring.regrets import regret_of
+from ..mdp.solver.optimum import model_of, solved
 from ..mdp.systems import System
 
 __all__ = ["Dynamics", "dynamics_of"]
@@ -130,6 +131,16 @@ class Dynamics:
     def event_chance(self) -> np.ndarray:
         """By setting, the probability that a tick holds a real event."""
         return np.minimum(self.thresholds[-1], 1)
+
+    @cached_property
+    def regrets(self) -> np.ndarray:
+        """states × actions; the regret of a tick. This alone needs the optimum's values."""
+        best, states = solved(self.system), np.arange(self.model.n_states)
+        regrets = np.stack(
+            [regret_of(best, states, settings) for settings in self.settings.T], axis=1
+        )
+        # Less the best action's, which is zero but for rounding.
+        return regrets - regrets.min(axis=1, keepdims=True)
 
     def __reduce__(self) -> tuple[Any, tuple[System]]:
         # The tables never change, so copies share them and pickles carry the system alone.

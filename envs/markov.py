@@ -47,6 +47,7 @@ class ServerAllocEnv(Lendable, gym.Env[np.ndarray, Any]):
 
     metadata = METADATA
     _kind: ClassVar[type[System] | None] = SingleSite
+    _regret: float | None = None
 
     def __init__(
         self,
@@ -102,6 +103,8 @@ class ServerAllocEnv(Lendable, gym.Env[np.ndarray, Any]):
 
         slot = self._state * dynamics.n_actions + chosen
         setting = settings[slot]
+        if self._regret is not None:
+            self._regret += dynamics.regrets.item(slot)
         first = setting * width
         place = bisect_right(thresholds, self._draws.pop(), first, first + width)
         if place < first + width:
@@ -126,6 +129,11 @@ class ServerAllocEnv(Lendable, gym.Env[np.ndarray, Any]):
     def render(self) -> Any:
         pending = self._action if self._event == NO_EVENT else None
         return render(self.render_mode, Scene(self.system, self.state, self._event, pending))
+
+    def _total_regret(self) -> float:
+        """The regret of all ticks since the first call."""
+        self._regret = self._regret or 0.0
+        return self._regret
 
     def _draw_more(self) -> None:
         """A block holds the numbers that single draws would give, at a tenth of the cost."""

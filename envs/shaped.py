@@ -99,9 +99,11 @@ class ServerAllocShapedEnv(ServerAllocEnv):
             reward = outcome.reward / ticks
         else:
             dynamics = self._dynamics
-            setting = dynamics.settings[self._state, action_index(action, dynamics.n_actions)]
-            chance = float(dynamics.event_chance[setting])
+            slot = self._state, action_index(action, dynamics.n_actions)
+            chance = float(dynamics.event_chance[dynamics.settings[slot]])
             ticks = self._skip_empty_ticks(chance) + 1
+            if self._regret is not None:
+                self._regret += (ticks - 1) * dynamics.regrets.item(slot)
             counts, reward, _, _, info = super().step(action)
         self.total_ticks += ticks
         info |= {"ticks": ticks, "plain_reward": reward * ticks}

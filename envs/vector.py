@@ -32,6 +32,7 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
 
     _kind: ClassVar[type[System] | None] = SingleSite
     _holds_actions: ClassVar[bool] = False
+    _regret: np.ndarray | None = None
 
     def __init__(
         self,
@@ -118,6 +119,9 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
         self._clock += 1
         allowed = dynamics.masks.take(slots).view(bool)
 
+        if self._regret is not None:
+            regrets = dynamics.regrets.take(slots) * (1 if ticks is None else ticks)
+            self._regret += regrets if overdue is None else np.where(overdue, 0, regrets)
         if overdue is not None:
             self._restart(overdue)
             rewards[overdue], allowed[overdue] = 0, True
@@ -149,6 +153,12 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
                 pending = dynamics.taken.take(self._last[0][i]) if event == NO_EVENT else None
             frames.append(render(self.render_mode, Scene(self.system, state, event, pending)))
         return tuple(frames)
+
+    def _total_regret(self) -> np.ndarray:
+        """For each copy, the regret of all ticks since the first call."""
+        if self._regret is None:
+            self._regret = np.zeros(self.num_envs)
+        return self._regret
 
     def _observations(self) -> np.ndarray:
         if self._walks:

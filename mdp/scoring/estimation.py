@@ -2,7 +2,7 @@
 
 import sys
 from array import array
-from itertools import chain
+from bisect import bisect_right
 from typing import Any
 
 import numpy as np
@@ -11,25 +11,23 @@ from ..checks import count, positive
 from ..model import Model
 from ..solver.optimum import solved, warn_if_cap_matters
 from ..systems import as_system
-from .actors.base import WrittenOut
 from .players import Player, playing
 from .policies import is_written_out, read_policy
 from .regrets import GapEstimate, estimate_from
 from .stacks.comparing import warn_if_wrappers_matter
+from .stacks.walks import Walk
 
-__all__ = ["STEPS", "estimate_gap", "play"]
+__all__ = ["estimate_gap", "play"]
 
-STEPS = 200_000
 _LEAST_STEPS, _MOST_STEPS = 1000, 10**8
 # Each copy starts empty, so it has to run long enough to forget that.
 _LEAST_STEPS_A_COPY, _BARE_COPIES = 10_000, 20
-_STEPS_A_REPORT = 2000
 
 
 def estimate_gap(
     policy: Any,
     env: Any,
-    steps: int = STEPS,
+    steps: int = 200_000,
     seed: int = 0,
     *,
     deterministic: bool = True,
@@ -69,13 +67,17 @@ def play(
     seed: int,
     deterministic: bool,
     progress: bool | None = None,
+    in_ticks: bool = False,
 ) -> list[np.ndarray]:
-    """For each copy, rows of (state, action, ticks). Copy i draws from the seed `[seed, i]`."""
+    """For each copy, rows of (state, action, ticks). Copy i draws from the seed `[seed, i]`.
+
+    With `in_ticks`, `steps` counts ticks and not decisions.
+    """
     steps = count("steps", steps, least=_LEAST_STEPS, most=_MOST_STEPS)
     seed = count("seed", seed, least=0, most=2**64)
     if is_written_out(policy):
         warn_if_wrappers_matter(env)
-        policy, env = WrittenOut(read_policy(policy, model, env), model.space), model.system
+        return [_run_table(read_policy(policy, model, env), model, steps, seed)]
     with playing(policy, env, model, deterministic) as player:
         copies = _copies_for(player, steps)
         player.rig.show([0] * copies)
@@ -83,7 +85,20 @@ def play(
         for i, walk in enumerate(player.rig.walks):
             walk.seed([seed, i])
         shown = sys.stderr.isatty() if progress is None else progress
-        return _run(player, steps // copies, np.random.default_rng([seed, copies, 1]), shown)
+        rng = np.random.default_rng([seed, copies, 1])
+        return _run(player, steps // copies, in_ticks, rng, shown)
+
+
+def _run_table(table: np.ndarray, model: Model, ticks: int, seed: int) -> np.ndarray:
+    """An action, or the chance of each, for every state needs no environment."""
+    walk, rng = Walk(model), np.random.default_rng([seed, 1, 1])
+    walk.seed([seed, 0])
+    if table.ndim == 1:
+        return walk.follow(table.item, ticks)
+    sums = table.cumsum(axis=1)
+    return walk.follow(
+        lambda state: bisect_right(sums[state], rng.random() * sums[state, -1]), ticks
+    )
 
 
 def _copies_for(player: Player, steps: int) -> int:
@@ -96,16 +111,24 @@ def _copies_for(player: Player, steps: int) -> int:
     return most if player.actor.takes_batches else 1
 
 
-def _run(player: Player, steps: int, rng: np.random.Generator, shown: bool) -> list[np.ndarray]:
+def _run(
+    player: Player, length: int, in_ticks: bool, rng: np.random.Generator, shown: bool
+) -> list[np.ndarray]:
     rig, walks = player.rig, player.rig.walks
-    logs = [array("q") for _ in walks]
-    for step in range(1, steps + 1):
+    logs, ticks = [array("q") for _ in walks], [0] * len(walks)
+    steps = done = percent = 0
+    while done < length:
         rig.step(player.draw(player.choose(rig, len(walks)), rng))
-        for log, walk in zip(logs, walks, strict=True):
-            log.extend(chain.from_iterable(walk.moves))
-        if shown and (step % max(1, _STEPS_A_REPORT // len(walks)) == 0 or step == steps):
-            end = "\n" if step == steps else ""
-            print(f"\rEstimating the gap: {step / steps:.0%}", end=end, file=sys.stderr, flush=True)
-    if not all(logs):
-        raise ValueError("the wrappers never stepped the environment")
-    return [np.frombuffer(log, dtype=np.int64).reshape(-1, 4)[:, :3] for log in logs]
+        for i, walk in enumerate(walks):
+            for move in walk.moves:
+                logs[i].extend(move[:3])
+                ticks[i] += move.ticks
+        steps += 1
+        if steps % _LEAST_STEPS == 0 and min(ticks) < steps // 100:
+            raise ValueError("the wrappers hardly ever step the environment under this policy")
+        done = min(ticks) if in_ticks else steps
+        if shown and min(100, 100 * done // length) > percent:
+            percent = min(100, 100 * done // length)
+            end = "\n" if percent == 100 else ""
+            print(f"\rEstimating the gap: {percent}%", end=end, file=sys.stderr, flush=True)
+    return [np.frombuffer(log, dtype=np.int64).reshape(-1, 3) for log in logs]

@@ -7,9 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ...states import StateSpace
-
-__all__ = ["Actor", "Answer", "NoExactScore", "Sight", "WrittenOut"]
+__all__ = ["Actor", "Answer", "NoExactScore", "Sight"]
 
 
 class NoExactScore(ValueError):
@@ -82,14 +80,3 @@ class Actor(ABC):
     def ready(self) -> Iterator[None]:
         """The policy is asked within this block."""
         yield
-
-
-class WrittenOut(Actor):
-    """An action, or the probability of each, for every state. It is shown raw counts."""
-
-    def __init__(self, table: np.ndarray, space: StateSpace) -> None:
-        self._table, self._space = table, space
-
-    def answer(self, sight: Sight, deterministic: bool) -> Answer:
-        rows = self._table[self._space.index(sight.batch)]
-        return Answer(rows) if rows.ndim == 1 else Answer(chances=rows)

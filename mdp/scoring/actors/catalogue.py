@@ -13,8 +13,6 @@ __all__ = ["actor_for"]
 
 def actor_for(policy: Any) -> Actor:
     """The way to ask a policy that is not a table, an array or a baseline."""
-    if isinstance(policy, Actor):
-        return policy
     if isinstance(policy, type):
         raise TypeError(f"{policy.__name__} is a class; pass an instance, {policy.__name__}(...)")
     if is_trained_model(policy):

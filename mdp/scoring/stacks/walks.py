@@ -5,8 +5,9 @@ in any state, of any system with as many sites, and sees every tick that the wra
 """
 
 import copy
+from array import array
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum
 from typing import Any, NamedTuple
 
@@ -153,14 +154,28 @@ class Walk:
             if self.quiet:
                 self.quiet -= 1
                 continue
-            if not self._draws:
-                self._draws = self._rng.random(256)[::-1].tolist()
-            event = bisect_right(thresholds, self._draws.pop())
+            event = bisect_right(thresholds, self._draw())
         self.moves.append(Move(self.state, chosen, ticks, event < len(targets)))
         if event < len(targets):
             self.state = targets[event]
         name = self._events[event]
         return Outcome(name, taken, taken == chosen, reward * ticks, ticks, thresholds[-1])
+
+    def follow(self, act: Callable[[int], int], ticks: int) -> np.ndarray:
+        """Take some ticks, quickly, under a function of the state. Rows of (state, action, 1)."""
+        log = array("q")
+        for _ in range(ticks):
+            action = act(self.state)
+            log.extend((self.state, action, 1))
+            _, _, thresholds, targets = self._choices[self.state][action]
+            if (event := bisect_right(thresholds, self._draw())) < len(targets):
+                self.state = targets[event]
+        return np.frombuffer(log, dtype=np.int64).reshape(-1, 3)
+
+    def _draw(self) -> float:
+        if not self._draws:
+            self._draws = self._rng.random(256)[::-1].tolist()
+        return self._draws.pop()
 
 
 def step_all(walks: list[Walk], actions: Any, hold: bool = False) -> list[Outcome]:

@@ -9,7 +9,10 @@ from ..mdp.systems import System, TwoSite
 from .extras import import_extra
 from .learning import Task
 
-__all__ = ["AGENTS", "Agent", "agent_named"]
+__all__ = ["AGENTS", "BUDGETS", "Agent", "agent_named"]
+
+BUDGETS = (100_000, 1_000_000, 10_000_000)
+"""The environment steps within which the leaderboard ranks."""
 
 _AT_MOST_ONE = (
     "gamma",
@@ -30,6 +33,7 @@ class Agent:
         learner: "module:function" in this folder. It is imported on use, since it may need torch.
         two_site_settings: Those that differ for a system with two sites.
         uses_model: Whether it knows the model's structure. The leaderboard marks these.
+        budgets: Those of the leaderboard in which its runs take under five CPU minutes.
     """
 
     learner: str
@@ -37,6 +41,7 @@ class Agent:
     settings: Mapping[str, float] = field(default_factory=dict)
     two_site_settings: Mapping[str, float] = field(default_factory=dict)
     uses_model: bool = False
+    budgets: tuple[int, ...] = BUDGETS
 
     def load(self) -> Callable[[Task], Any]:
         """The function that learns."""
@@ -94,8 +99,10 @@ AGENTS = {
         },
         two_site_settings={"gae_lambda": 0.3, "sharpening": 0.0},
     ),
-    "stock-ppo": Agent("deep:learn_stock_ppo", steps=50_000),
-    "stock-dqn": Agent("deep:learn_stock_dqn", steps=50_000),
+    "stock-ppo": Agent("deep:learn_stock_ppo", steps=100_000, budgets=BUDGETS[:1]),
+    "stock-dqn": Agent("deep:learn_stock_dqn", steps=100_000, budgets=BUDGETS[:1]),
+    "shaped-ppo": Agent("deep:learn_shaped_ppo", steps=100_000, budgets=BUDGETS[:1]),
+    "shaped-dqn": Agent("deep:learn_shaped_dqn", steps=100_000, budgets=BUDGETS[:1]),
     "q-learning": Agent(
         "q_learning:learn",
         steps=10_000_000,

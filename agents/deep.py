@@ -1,9 +1,6 @@
-"""The learners from Stable-Baselines3: tuned MaskablePPO, and stock PPO and DQN."""
+"""The learners from Stable-Baselines3: tuned MaskablePPO, and PPO and DQN with every default."""
 
-import random
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,18 +12,26 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
-from ..envs import ServerAllocEnv, ServerAllocTwoSiteEnv
+from ..envs import ServerAllocEnv, ServerAllocShapedEnv, ServerAllocTwoSiteEnv
+from ..envs.dynamics import dynamics_of
+from ..envs.shaped import EPISODE_LENGTH
+from ..envs.shaping import features
 from ..envs.vector import TIME_LIMIT
 from ..mdp.scoring.policies import tabulate
 from ..mdp.systems import SingleSite
 from ..mdp.tables import PolicyTable
+from .isolation import isolated
 from .learning import Task
 from .network import LeanMaskablePolicy
 from .vec_env import ServerAllocVecEnv, VecCentredReward, VecFeatures
 
-__all__ = ["learn_stock_dqn", "learn_stock_ppo", "learn_tuned_ppo"]
-
-_LOCK = threading.Lock()
+__all__ = [
+    "learn_shaped_dqn",
+    "learn_shaped_ppo",
+    "learn_stock_dqn",
+    "learn_stock_ppo",
+    "learn_tuned_ppo",
+]
 
 
 def learn_tuned_ppo(task: Task) -> PolicyTable:
@@ -44,7 +49,7 @@ def learn_tuned_ppo(task: Task) -> PolicyTable:
     def left() -> float:
         return max(0.0, 1 - base.total_ticks / task.steps)
 
-    with _isolated():
+    with isolated():
         model = MaskablePPO(
             LeanMaskablePolicy,
             VecCentredReward(VecFeatures(base), settings["reward_scale"]),
@@ -71,7 +76,7 @@ def learn_tuned_ppo(task: Task) -> PolicyTable:
             model.rollout_buffer.gae_lambda = late + (settings["first_gae_lambda"] - late) * early
             return base.total_ticks
 
-        return _run(model, task, steps_taken)
+        return _run(model, task, steps_taken, features)
 
 
 def learn_stock_ppo(task: Task) -> PolicyTable:
@@ -84,49 +89,64 @@ def learn_stock_dqn(task: Task) -> PolicyTable:
     return _learn_stock(DQN, task)
 
 
+def learn_shaped_ppo(task: Task) -> PolicyTable:
+    """PPO with every default, on `ServerAllocShaped-v0`."""
+    return _learn_shaped(PPO, task)
+
+
+def learn_shaped_dqn(task: Task) -> PolicyTable:
+    """DQN with every default, on `ServerAllocShaped-v0`."""
+    return _learn_shaped(DQN, task)
+
+
+def _learn_shaped(algorithm: type[PPO] | type[DQN], task: Task) -> PolicyTable:
+    base = ServerAllocShapedEnv(task.system)
+    with isolated():
+        model = algorithm(
+            "MlpPolicy", TimeLimit(base, EPISODE_LENGTH), seed=task.seed, device="cpu"
+        )
+        return _run(model, task, lambda: base.total_ticks, features)
+
+
 def _learn_stock(algorithm: type[PPO] | type[DQN], task: Task) -> PolicyTable:
     kind = ServerAllocEnv if isinstance(task.system, SingleSite) else ServerAllocTwoSiteEnv
-    with _isolated():
+    with isolated():
         env = TimeLimit(kind(task.system), TIME_LIMIT)
         model = algorithm("MlpPolicy", env, seed=task.seed, device="cpu")
-        return _run(model, task, lambda: model.num_timesteps)
+        return _run(model, task, lambda: model.num_timesteps, np.asarray)
 
 
-def _run(model: BaseAlgorithm, task: Task, steps_taken: Callable[[], int]) -> PolicyTable:
+def _run(
+    model: BaseAlgorithm,
+    task: Task,
+    steps_taken: Callable[[], int],
+    observe: Callable[[np.ndarray], np.ndarray],
+) -> PolicyTable:
+    """`observe` gives what the model sees in some states, so that the curve needs no audits."""
+    space, masks = dynamics_of(task.system).model.space, dynamics_of(task.system).masks
+    extra: dict[str, Any] = {"action_masks": masks} if isinstance(model, MaskablePPO) else {}
+
+    def policy() -> np.ndarray:
+        return model.predict(observe(space.states), deterministic=True, **extra)[0]
+
     # The default logger would leave an empty folder behind in the temporary directory.
     model.set_logger(Logger(None, []))
-    model.learn(task.steps, callback=_Budget(task, steps_taken))
+    model.learn(task.steps, callback=_Budget(task, steps_taken, policy))
     return tabulate(model, task.system)
 
 
 class _Budget(BaseCallback):
     """Reports progress, and stops before the model sees a step beyond the budget."""
 
-    def __init__(self, task: Task, steps_taken: Callable[[], int]) -> None:
+    def __init__(
+        self, task: Task, steps_taken: Callable[[], int], policy: Callable[[], np.ndarray]
+    ) -> None:
         super().__init__()
-        self._task, self._steps_taken = task, steps_taken
+        self._task, self._steps_taken, self._policy = task, steps_taken, policy
 
     def _on_step(self) -> bool:
         steps = self._steps_taken()
         if steps > self._task.steps:
             return False
-        self._task.report(steps, lambda: self.model)
+        self._task.report(steps, self._policy)
         return True
-
-
-@contextmanager
-def _isolated() -> Iterator[None]:
-    """Stable-Baselines3 seeds and uses the global generators. Take turns, and put them back.
-
-    One thread is fastest for networks this small, and makes the sums reproducible.
-    """
-    with _LOCK, torch.random.fork_rng(devices=[]):
-        threads = torch.get_num_threads()
-        states: Any = random.getstate(), np.random.get_state()  # noqa: NPY002
-        torch.set_num_threads(1)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(threads)
-            random.setstate(states[0])
-            np.random.set_state(states[1])  # noqa: NPY002

@@ -1,5 +1,6 @@
 """`train`: run a built-in agent, and record its exact learning curve."""
 
+import itertools
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -14,7 +15,8 @@ from .learning import Task
 
 __all__ = ["Run", "train"]
 
-_CURVE_POINTS = 10
+# The curve is drawn on a logarithmic axis, so it is sampled at 1,000 × 10^(k/4) steps.
+_FIRST_POINT, _POINTS_A_DECADE = 1000, 4
 
 
 @dataclass(frozen=True)
@@ -51,12 +53,12 @@ def train(
     seed, budget, full = chosen.checked_run(base, seed, steps, settings)
     learn = chosen.load()
     curve: list[tuple[int, float]] = []
-    scoring = 0.0
+    scoring, marks = 0.0, _marks(budget)
 
     def report(done: int, current: Callable[[], Any]) -> None:
         nonlocal scoring
-        is_due = budget * (len(curve) + 1) <= done * _CURVE_POINTS
-        if is_due and done < budget and len(curve) < _CURVE_POINTS - 1:
+        if marks and marks[0] <= done < budget:
+            marks[:] = [mark for mark in marks if mark > done]
             began = time.thread_time()
             curve.append((done, evaluate(current(), base).gap))
             scoring += time.thread_time() - began
@@ -70,3 +72,9 @@ def train(
     if on_progress:
         on_progress(*curve[-1])
     return Run(policy, budget, seed, full, seconds, tuple(curve))
+
+
+def _marks(budget: int) -> list[int]:
+    """The steps before the end of a run at which its curve gets a point."""
+    marks = (round(_FIRST_POINT * 10 ** (k / _POINTS_A_DECADE)) for k in itertools.count())
+    return list(itertools.takewhile(lambda mark: mark < budget, marks))

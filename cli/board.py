@@ -3,6 +3,7 @@
 import dataclasses
 import json
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import click
@@ -12,6 +13,7 @@ from ..agents import AGENTS
 from ..leaderboard.jobs import make_job
 from ..leaderboard.numbers import percent, short_count
 from ..leaderboard.store import user_folder
+from ..leaderboard.wording import SELF_REPORTED, budget_name, by_budget, remarks_on
 from ..mdp import evaluate
 from ..mdp.files import check_writable, write_atomically
 from ..mdp.systems import describe
@@ -64,6 +66,7 @@ def train(
 @click.option("--scenario", "scenarios", multiple=True, help="Repeatable.  [default: all]")
 @click.option("--seeds", type=int, default=5, show_default=True, help="Seeds, counted from 0.")
 @_steps_option
+@click.option("--all-budgets", is_flag=True, help="Enter each agent in each of its budgets.")
 @click.option("--processes", type=int, help="Local processes.  [default: one for each core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's cluster.")
 @entries_option
@@ -124,32 +127,59 @@ def _setting(text: str) -> tuple[str, Any]:
 def _board_text(board: boards.Board, form: str, overall: bool) -> str:
     if form in ("json", "csv"):
         rows: list[Any] = board.overall if overall else board.rows
-        keys = [x.name for x in dataclasses.fields(rows[0]) if x.name != "entries"]
-        return render([{key: getattr(row, key) for key in keys} for row in rows], form)
+        return render([_record(row) for row in rows], form)
 
     parts = []
     for name, system in {} if overall else board.systems.items():
         title = describe(system) if name == describe(system) else f"{name}: {describe(system)}"
-        parts.append(render([_shown(x) for x in board.rows if x.scenario == name], form, title))
+        own = by_budget([row for row in board.rows if row.scenario == name])
+        has_remarks = any(map(remarks_on, own))
+        parts.append(render([_shown(row, has_remarks) for row in own], form, title))
         if name in board.remarks:
-            gap = "\n" if form == "markdown" else ""
-            parts[-1] += f"{gap}{board.remarks[name]}\n"
+            blank = "\n" if form == "markdown" else ""
+            parts[-1] += f"{blank}{board.remarks[name]}\n"
     if overall or len(board.systems) > 1:
-        keys = ["mean_gap", "worst_gap", "scenarios"]
-        standings = [
-            {"rank": x.rank, "policy": x.label} | {key: getattr(x, key) for key in keys}
-            for x in board.overall
-        ]
-        parts.append(render(standings, form, "Overall"))
-    return "\n".join(parts)
+        for budget, standings in groupby(board.overall, key=lambda x: x.budget):
+            title = f"Overall, budget* {budget_name(budget)}"
+            parts.append(render([_standing(x) for x in standings], form, title))
+    star = "\\*" if form == "markdown" else "*"
+    return "\n".join([*parts, f"{star} {SELF_REPORTED}\n"])
 
 
-def _shown(row: boards.Row) -> Record:
+def _record(row: boards.Row | boards.Standing) -> Record:
+    record = {x.name: getattr(row, x.name) for x in dataclasses.fields(row) if x.name != "entries"}
+    if isinstance(row, boards.Row):
+        low, high = record.pop("gap_interval") or (None, None)
+        record |= {"false_curves": len(row.false_curves), "estimated": row.estimated}
+        record |= {"gap_low": low, "gap_high": high}
+    return record
+
+
+def _shown(row: boards.Row, has_remarks: bool) -> Record:
     runs = {
+        "budget*": budget_name(row.budget),
+        "rank": row.rank,
         "best": percent(row.gap_min),
         "worst": percent(row.gap_max),
-        "seeds": row.seeds,
-        "steps": short_count(row.steps),
+        "seeds*": row.seeds,
+        "distinct": row.distinct,
+        "steps*": short_count(row.steps),
         "saturated": row.saturated,
     }
-    return {"policy": row.label, "gap": row.gap} | (runs if row.seeds else dict.fromkeys(runs))
+    record = {"policy": row.label, "gap": _gap(row.gap, row.estimated)}
+    record |= runs if row.seeds else dict.fromkeys(runs)
+    return record | {"remarks": "; ".join(remarks_on(row))} if has_remarks else record
+
+
+def _standing(standing: boards.Standing) -> Record:
+    return {
+        "rank": standing.rank,
+        "policy": standing.label,
+        "mean_gap": _gap(standing.mean_gap, standing.estimated),
+        "worst_gap": standing.worst_gap,
+        "scenarios": standing.scenarios,
+    }
+
+
+def _gap(gap: float, is_estimate: bool) -> str:
+    return f"≈{percent(gap)}" if is_estimate else percent(gap)

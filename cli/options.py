@@ -13,6 +13,7 @@ from ..agents.extras import import_extra
 from ..baselines.catalogue import is_baseline_name, parse_baseline
 from ..leaderboard.entries import Entry, load_table_or_entry
 from ..mdp.scenarios import SCENARIOS
+from ..mdp.scoring.runs import RecordedRun
 from ..mdp.systems import SingleSite, System, TwoSite
 
 __all__ = [
@@ -142,4 +143,9 @@ def read_policy(
         return path.name, saved.unpickle_model(path, system, normaliser), system
     stored = load_table_or_entry(path)
     name, table = (stored.name, stored.policy) if isinstance(stored, Entry) else (path.name, stored)
+    if isinstance(table, RecordedRun):
+        raise ValueError(
+            f"{path} holds a recorded run of a policy with memory, and not the policy; "
+            "`serveralloc leaderboard` replays it, and shows its gap"
+        )
     return name, table, system_for(table.system)

@@ -94,7 +94,7 @@ def _printable(text: str) -> str:
 
 
 def _is_numeric(rows: list[list[str]], column: int) -> bool:
-    return all(re.fullmatch(r"(-?[\d.,e+-]+[%kM]?)?", row[column]) for row in rows)
+    return all(re.fullmatch(r"(≈?-?[\d.,e+-]+[%kM]?)?", row[column]) for row in rows)
 
 
 def _table(title: str, header: list[str] | None, rows: list[list[str]]) -> str:

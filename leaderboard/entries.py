@@ -1,4 +1,4 @@
-"""An entry: a policy table and how it was made. It holds no score that the board would trust."""
+"""An entry: a policy and how it was made. It holds no score that the board would trust."""
 
 import math
 import platform
@@ -8,14 +8,17 @@ from dataclasses import dataclass, field, fields
 from importlib import metadata
 from typing import Any
 
+from ..mdp.chances import CHANCES_FORMAT, ChanceTable, chances_from_document, chances_to_document
 from ..mdp.checks import count, positive
-from ..mdp.files import PathLike, check_format, read_json, write_json
+from ..mdp.files import PathLike, check_format, read_json, reading_fields, write_json
 from ..mdp.scenarios import SCENARIOS
+from ..mdp.scoring.runs import RUN_FORMAT, RecordedRun, run_from_document, run_to_document
 from ..mdp.systems import describe
 from ..mdp.tables import TABLE_FORMAT, PolicyTable, table_from_document, table_to_document
 
 __all__ = [
     "Entry",
+    "StoredPolicy",
     "check_name",
     "entry_from_document",
     "entry_to_document",
@@ -23,7 +26,9 @@ __all__ = [
     "load_table_or_entry",
 ]
 
-_FORMAT, _VERSION = "serveralloc-entry", 1
+StoredPolicy = PolicyTable | ChanceTable | RecordedRun
+
+_FORMAT = "serveralloc-entry"
 _LIBRARIES = (
     "serveralloc",
     "gymnasium",
@@ -43,7 +48,8 @@ class Entry:
     Attributes:
         name: The agent's name on the board.
         scenario: The scenario, or None for a system outside the suite.
-        policy: The final policy, from which the board computes the gap.
+        policy: The final policy, from which the board computes the gap: a `PolicyTable`, a table of
+            `probabilities`, or for a policy with memory a recorded run.
         seed, steps, seconds, settings: The run, as far as its maker said.
         curve: (steps, exact gap) pairs from the run. They are drawn, and never ranked.
         uses_model: Whether the agent knew the model's structure.
@@ -52,7 +58,7 @@ class Entry:
 
     name: str
     scenario: str | None
-    policy: PolicyTable = field(repr=False)
+    policy: StoredPolicy = field(repr=False)
     seed: int | None = None
     steps: int | None = None
     seconds: float | None = None
@@ -106,26 +112,35 @@ def check_name(name: Any) -> None:
 
 
 def entry_to_document(entry: Entry) -> dict[str, Any]:
-    """The stored form."""
+    """The stored form. A table keeps version 1, which every release reads."""
     plain = {x.name: getattr(entry, x.name) for x in fields(entry) if x.name != "policy"}
-    return {
-        "format": _FORMAT,
-        "version": _VERSION,
-        **plain,
-        "policy": table_to_document(entry.policy),
-    }
+    if isinstance(entry.policy, PolicyTable):
+        version, policy = 1, table_to_document(entry.policy)
+    elif isinstance(entry.policy, ChanceTable):
+        version, policy = 2, chances_to_document(entry.policy)
+    else:
+        version, policy = 2, run_to_document(entry.policy)
+    return {"format": _FORMAT, "version": version, **plain, "policy": policy}
 
 
 def entry_from_document(document: Any) -> Entry:
     """Undo `entry_to_document`. Any damage is a ValueError."""
-    check_format(document, _FORMAT, _VERSION)
-    try:
+    check_format(document, _FORMAT, 1, 2)
+    with reading_fields():
         values = {x.name: document[x.name] for x in fields(Entry)}
-        return Entry(**{**values, "policy": table_from_document(values["policy"])})
-    except KeyError as error:
-        raise ValueError(f"the field {error} is missing") from None
-    except TypeError as error:
-        raise ValueError(f"a field has the wrong type ({error})") from None
+        read = table_from_document if document["version"] == 1 else _policy_of_version_2
+        return Entry(**{**values, "policy": read(values["policy"])})
+
+
+def _policy_of_version_2(document: Any) -> StoredPolicy:
+    if document["format"] == CHANCES_FORMAT:
+        return chances_from_document(document)
+    if document["format"] == RUN_FORMAT:
+        return run_from_document(document)
+    raise ValueError(
+        f"an entry of version 2 holds probabilities or a run, and not {document['format']!r:.60}; "
+        "if the file is newer, upgrade serveralloc"
+    )
 
 
 def load_table_or_entry(path: PathLike) -> PolicyTable | Entry:

@@ -11,6 +11,7 @@ from ..agents.catalogue import agent_named
 from ..mdp.scenarios import scenario_of
 from ..mdp.solver.optimum import solved
 from ..mdp.systems import System
+from ..mdp.tables import PolicyTable
 from .entries import Entry, check_name, library_versions
 from .store import entry_at, entry_path, entry_paths, store_entry
 
@@ -53,6 +54,7 @@ class Job:
         return (
             (entry.name, entry.seed, entry.steps) == (self.name, self.seed, self.steps)
             and (entry.settings, entry.uses_model) == (self.settings, uses_model)
+            and isinstance(table, PolicyTable)
             and table.system == self.system
             and table.caps == solved(self.system).model.caps
         )

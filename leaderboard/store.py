@@ -4,14 +4,19 @@ import hashlib
 import json
 import os
 import re
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from ..mdp.checks import count
 from ..mdp.files import PathLike
 from ..mdp.scenarios import scenario_named, scenario_of
-from ..mdp.scoring.policies import tabulate
-from .entries import Entry, check_name, entry_to_document, library_versions
+from ..mdp.scoring.actors.base import NoExactScore
+from ..mdp.scoring.policies import write_out
+from ..mdp.scoring.runs import RecordedRun, record
+from ..mdp.systems import as_system
+from .entries import Entry, StoredPolicy, check_name, entry_to_document, library_versions
 
 __all__ = [
     "OFFICIAL",
@@ -70,20 +75,27 @@ def submit(
     curve: Iterable[tuple[int, float]] = (),
     uses_model: bool = False,
     folder: PathLike | None = None,
+    deterministic: bool = True,
+    as_run: bool = False,
 ) -> Path:
-    """Store a deterministic policy as an entry of your leaderboard, and return the file's path.
+    """Store a policy as an entry of your leaderboard, and return the file's path.
 
     Args:
-        policy: A callable, a Stable-Baselines3 model, a table or an array, as for `evaluate`.
+        policy: Anything that `evaluate` or `estimate_gap` takes.
         system: A scenario's name, a system, or an environment with the wrappers that the policy
             needs.
         name: The name on the board. Entries with equal names, steps and settings share a row.
         folder: By default $SERVERALLOC_ENTRIES, or ./serveralloc-entries.
+        deterministic: False stores the policy as it samples.
+        as_run: Store a recorded run, whose gap the board estimates. A policy with no exact score
+            is stored so in any case, with a warning.
 
     The other arguments are the fields of `Entry`. No earlier entry is ever replaced.
     """
     check_name(name)
-    table = tabulate(policy, scenario_named(system) if isinstance(system, str) else system)
+    source = scenario_named(system) if isinstance(system, str) else system
+    run_seed = count("seed", seed or 0, least=0, most=2**64)
+    table = _stored_form(policy, source, run_seed, deterministic, as_run)
     entry = Entry(
         name,
         scenario_of(table.system),
@@ -97,6 +109,25 @@ def submit(
         library_versions(),
     )
     return store_entry(entry, user_folder(folder))
+
+
+def _stored_form(
+    policy: Any, source: Any, seed: int, deterministic: bool, as_run: bool
+) -> StoredPolicy:
+    if isinstance(policy, RecordedRun):
+        if policy.system != as_system(source):
+            raise ValueError("a recorded run belongs to the system that it was played on")
+        return policy
+    if not as_run:
+        try:
+            return write_out(policy, source, deterministic)
+        except NoExactScore as refusal:
+            warnings.warn(
+                f"{refusal.cause}, so a run of it is stored, and the board shows an estimate; pass "
+                f"as_run=True to ask for that. {refusal.mend}".rstrip(". "),
+                stacklevel=3,
+            )
+    return record(policy, source, seed, deterministic)
 
 
 def store_entry(entry: Entry, folder: Path) -> Path:

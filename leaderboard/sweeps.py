@@ -8,6 +8,7 @@ from itertools import product
 from pathlib import Path
 
 from ..agents import AGENTS
+from ..agents.catalogue import agent_named
 from ..mdp.checks import count
 from ..mdp.files import PathLike, check_writable
 from ..mdp.scenarios import SCENARIOS, scenario_named
@@ -41,6 +42,7 @@ def sweep(
     processes: int | None = None,
     scheduler: str | None = None,
     on_progress: Callable[[Sweep], None] | None = None,
+    all_budgets: bool = False,
 ) -> Sweep:
     """Train each agent on each scenario with seeds 0, 1, ..., and store each entry as it ends.
 
@@ -55,6 +57,7 @@ def sweep(
         processes: The local processes; by default, one for each core.
         scheduler: The address of a Dask scheduler, to use instead. Its workers need serveralloc.
         on_progress: Called at the start, and after each run.
+        all_budgets: In place of `steps`, run each agent at each of its budgets on the board.
     """
     agents, scenarios = ([x] if isinstance(x, str) else x for x in (agents, scenarios))
     names = list(dict.fromkeys(agents)) or list(AGENTS)
@@ -63,8 +66,13 @@ def sweep(
     processes = count(
         "processes", os.cpu_count() or 1 if processes is None else processes, most=1024
     )
-    grid = product(range(seeds), names, systems)
-    jobs = [make_job(name, system, seed, steps) for seed, name, system in grid]
+    if all_budgets and steps is not None:
+        raise ValueError("pass either steps or all_budgets, not both")
+    jobs = [
+        make_job(name, system, seed, budget)
+        for seed, name, system in product(range(seeds), names, systems)
+        for budget in (agent_named(name).budgets if all_budgets else [steps])
+    ]
     place, result, todo = user_folder(folder), Sweep(len(jobs)), []
     for job in jobs:
         if job.is_stored(place):

@@ -5,6 +5,8 @@ import json
 import os
 import uuid
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ __all__ = [
     "check_format",
     "check_writable",
     "read_json",
+    "reading_fields",
     "write_atomically",
     "write_json",
 ]
@@ -73,13 +76,25 @@ def read_json(path: PathLike) -> Any:
         raise ValueError(f"it is not valid JSON ({error})") from None
 
 
-def check_format(document: Any, name: str, version: int) -> None:
-    """Raise a ValueError unless `document` declares this format and version."""
+def check_format(document: Any, name: str, *versions: int) -> None:
+    """Raise a ValueError unless `document` declares this format, and one of these versions."""
     if not isinstance(document, dict) or document.get("format") != name:
         raise ValueError(f"it is not in the format {name!r}")
     found = document.get("version")
-    if type(found) is not int or found != version:
+    if type(found) is not int or found not in versions:
+        known = " and ".join(map(str, versions))
         raise ValueError(
-            f"it has format version {found!r:.20}, and this release reads version {version}; "
+            f"it has format version {found!r:.20}, and this release reads version {known}; "
             "if the file is newer, upgrade serveralloc"
         )
+
+
+@contextmanager
+def reading_fields() -> Iterator[None]:
+    """Turn a document's missing or mistyped field into a ValueError."""
+    try:
+        yield
+    except KeyError as error:
+        raise ValueError(f"the field {error} is missing") from None
+    except (TypeError, AttributeError) as error:
+        raise ValueError(f"a field has the wrong type ({error})") from None

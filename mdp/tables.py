@@ -8,11 +8,19 @@ import numpy as np
 
 from .actions import PROVISIONING, Action, TwoSiteAction, action_names, check_actions, toward
 from .checks import count
-from .files import PathLike, check_format, read_json, write_json
+from .files import PathLike, check_format, read_json, reading_fields, write_json
 from .states import Caps, StateSpace
 from .systems import System, sites_of, system_from_dict
 
-__all__ = ["TABLE_FORMAT", "PolicyTable", "as_state", "table_from_document", "table_to_document"]
+__all__ = [
+    "TABLE_FORMAT",
+    "PolicyTable",
+    "as_state",
+    "setting_from_document",
+    "setting_to_document",
+    "table_from_document",
+    "table_to_document",
+]
 
 TABLE_FORMAT = "serveralloc-policy"
 _VERSION = 1
@@ -142,8 +150,7 @@ def table_to_document(table: PolicyTable) -> dict[str, Any]:
     return {
         "format": TABLE_FORMAT,
         "version": _VERSION,
-        "system": dataclasses.asdict(table.system),
-        "caps": dataclasses.asdict(table.caps),
+        **setting_to_document(table.system, table.caps),
         "actions": (table.actions + ord("a")).tobytes().decode(),
     }
 
@@ -151,19 +158,27 @@ def table_to_document(table: PolicyTable) -> dict[str, Any]:
 def table_from_document(document: Any) -> PolicyTable:
     """Undo `table_to_document`. Any damage is a ValueError."""
     check_format(document, TABLE_FORMAT, _VERSION)
-    try:
+    system, caps = setting_from_document(document)
+    with reading_fields():
+        letters = np.frombuffer(document["actions"].encode(), dtype=np.uint8)
+    return PolicyTable(system, caps, letters.astype(np.int16) - ord("a"))
+
+
+def setting_to_document(system: System, caps: Caps) -> dict[str, Any]:
+    """The fields that say which states a stored policy is for."""
+    return {"system": dataclasses.asdict(system), "caps": dataclasses.asdict(caps)}
+
+
+def setting_from_document(document: Any) -> tuple[System, Caps]:
+    """Undo `setting_to_document`. Any damage is a ValueError."""
+    with reading_fields():
         system, caps = system_from_dict(document["system"]), document["caps"]
         servers = tuple(count("a cap on servers", x) for x in caps["servers"])
         setups = tuple(count("a cap on setups", x) for x in caps["setups"])
-        letters = np.frombuffer(document["actions"].encode(), dtype=np.uint8)
         caps = Caps(count("the cap on requests", caps["requests"]), servers, setups)
-    except KeyError as error:
-        raise ValueError(f"the field {error} is missing") from None
-    except (TypeError, AttributeError) as error:
-        raise ValueError(f"a field has the wrong type ({error})") from None
     if not len(servers) == len(setups) == len(sites_of(system)):
         raise ValueError("its caps are for another number of sites than its system")
     if any(a > m for a, m in zip(setups, servers, strict=True)):
         raise ValueError("its cap on setups is above its cap on servers")
     StateSpace.check_size(caps)
-    return PolicyTable(system, caps, letters.astype(np.int16) - ord("a"))
+    return system, caps

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..mdp.actions import PROVISIONING, is_allowed
+from ..mdp.chances import ChanceTable
 from ..mdp.control import Controller, Rule, Timed, order_for
 from ..mdp.scoring.actors.trained import is_trained_model
 from ..mdp.scoring.beyond import deciding
@@ -81,7 +82,7 @@ def _decider(policy: Any, engine: Engine, source: Any, stack: ExitStack) -> Call
         engine.pools[0].start(policy.standing_servers(system))
     elif isinstance(policy, PolicyTable):
         policy.check_sites(len(engine.pools))
-    elif is_written_out(policy) and np.ndim(policy) == 2:
+    elif isinstance(policy, ChanceTable) or (is_written_out(policy) and np.ndim(policy) == 2):
         return _random_decider(policy, engine, system)
     elif is_written_out(policy) or _observes_an_index(policy):
         policy = tabulate(policy, source)

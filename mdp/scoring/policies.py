@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..actions import check_actions
+from ..chances import ChanceTable
 from ..control import Rule, Timed
 from ..model import Model
 from ..solver.chains import Choices
@@ -13,7 +14,14 @@ from ..systems import as_system
 from ..tables import PolicyTable
 from .asking import ask_everywhere
 
-__all__ = ["choices_of", "is_written_out", "likeliest_actions", "read_policy", "tabulate"]
+__all__ = [
+    "choices_of",
+    "is_written_out",
+    "likeliest_actions",
+    "read_policy",
+    "tabulate",
+    "write_out",
+]
 
 
 def tabulate(policy: Any, system: Any) -> PolicyTable:
@@ -25,6 +33,23 @@ def tabulate(policy: Any, system: Any) -> PolicyTable:
     actions = read_policy(policy, model, system)
     if actions.ndim == 2:
         raise ValueError("a table holds one action for each state; take the argmax of these")
+    return _table_of(actions, model)
+
+
+def write_out(policy: Any, system: Any, deterministic: bool) -> PolicyTable | ChanceTable:
+    """Like `tabulate`, but a policy that samples keeps its probabilities."""
+    model = model_of(as_system(system))
+    actions = read_policy(policy, model, system, deterministic)
+    if actions.ndim == 1:
+        return _table_of(actions, model)
+    states, chances = np.arange(model.n_states)[:, None], np.zeros_like(actions)
+    np.add.at(chances, (states, model.resolve(states, np.arange(model.n_actions))[0]), actions)
+    if (np.count_nonzero(chances, axis=1) == 1).all():
+        return _table_of(chances.argmax(axis=1), model)
+    return ChanceTable(model.system, model.caps, chances / chances.sum(axis=1, keepdims=True))
+
+
+def _table_of(actions: np.ndarray, model: Model) -> PolicyTable:
     effective, _ = model.resolve(np.arange(model.n_states), actions)
     return PolicyTable(model.system, model.caps, effective)
 
@@ -46,12 +71,14 @@ def read_policy(policy: Any, model: Model, env: Any, deterministic: bool = True)
         return (
             policy.actions if policy.caps == model.caps else policy.actions_in(model.space.states)
         )
-    return _checked(np.asarray(policy), model)
+    if isinstance(policy, ChanceTable) and policy.caps != model.caps:
+        raise ValueError(f"these probabilities are for {policy.caps}, and not for {model.caps}")
+    return _checked(np.asarray(getattr(policy, "probabilities", policy)), model)
 
 
 def is_written_out(policy: Any) -> bool:
     """Whether a policy is given by state, so that it needs no environment."""
-    return isinstance(policy, Rule | Timed | PolicyTable | np.ndarray | list | tuple)
+    return isinstance(policy, Rule | Timed | PolicyTable | ChanceTable | np.ndarray | list | tuple)
 
 
 def choices_of(actions: np.ndarray, model: Model) -> Choices:

@@ -18,6 +18,7 @@ SAMPLES = ROOT / "tests" / "samples"
 READERS = [
     (sa.PolicyTable.load, SAMPLES / "policy-v1.json"),
     (Entry.load, SAMPLES / "entry-v1.json"),
+    (Entry.load, SAMPLES / "entry-v2-probabilities.json"),
 ]
 
 
@@ -43,10 +44,41 @@ def test_a_version_1_entry_opens_whole():
     )
 
 
+def test_version_2_entries_open_whole_and_keep_their_gaps():
+    for sample in SAMPLES.glob("entry-v2*"):
+        Entry.load(sample).save(f"entries/{sample.name}")
+    board = sa.leaderboard.build("dual", folder="entries", official=False)
+    soft, timer = (next(x for x in board.rows if x.name == name) for name in ("soft", "timer"))
+    assert (soft.entries[0].seed, soft.steps, soft.estimated) == (1, 1000, False)
+    assert soft.entries[0].policy.probabilities[0].tolist() == pytest.approx([0.05, 0.95, 0, 0])
+    # As the release that wrote them scored them.
+    assert (soft.gap, timer.gap) == close((0.1207335702, 0.0252274306), 1e-7)
+    assert (timer.entries[0].seed, timer.estimated) == (3, True)
+
+
+@pytest.mark.parametrize(
+    ("field", "value"),
+    [
+        *(("actions", x) for x in ([], "a" * 200_000, ["a" * 99], ["z" * 200_000], [7], None)),
+        ("actions", ["a" * 3_000_000]),
+        *(("seed", x) for x in (-1, None, 0.5)),
+        *(("digest", x) for x in ("", None)),
+        ("format", "other"),
+    ],
+    ids=lambda x: repr(x)[:12],
+)
+def test_a_damaged_or_short_run_is_a_value_error(field, value):
+    document = json.loads(gzip.decompress((SAMPLES / "entry-v2-run.json.gz").read_bytes()))
+    document["policy"][field] = value
+    Path("damaged.json").write_text(json.dumps(document))
+    with pytest.raises(ValueError, match=r"damaged\.json"):
+        Entry.load("damaged.json")
+
+
 @pytest.mark.parametrize(("load", "sample"), READERS)
 def test_a_newer_version_asks_for_an_upgrade(load, sample):
-    Path("new.json").write_text(json.dumps({**json.loads(sample.read_text()), "version": 2}))
-    with pytest.raises(ValueError, match=r"new\.json.*version 2.*upgrade"):
+    Path("new.json").write_text(json.dumps({**json.loads(sample.read_text()), "version": 3}))
+    with pytest.raises(ValueError, match=r"new\.json.*version 3.*upgrade"):
         load("new.json")
 
 
@@ -83,7 +115,7 @@ def places(document):
 def test_any_damaged_field_is_a_value_error_or_harmless(load, sample):
     refused = []
 
-    @settings(max_examples=600)
+    @settings(max_examples=400)
     @given(st.data())
     def check(data):
         document = json.loads(sample.read_text())

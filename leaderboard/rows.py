@@ -1,0 +1,181 @@
+"""The rows of one scenario: the optimum, the simple policies, and the runs of each agent."""
+
+import json
+import statistics
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple
+
+from ..agents.catalogue import BUDGETS
+from ..baselines import that_fit
+from ..mdp.solver.optimum import solve
+from ..mdp.systems import System
+from .entries import Entry
+from .scores import Scored, Scorer, curve_disagrees, identity_of
+
+__all__ = ["Row", "Stored", "budget_order", "label_of", "rows_of"]
+
+
+@dataclass(frozen=True)
+class Row:
+    """One policy on one scenario. The gaps, `saturated` and `distinct` are recomputed from the
+    stored policies. The name, `seeds`, `steps`, `budget` and `uses_model` are self-reported.
+
+    Attributes:
+        kind: "optimal", "simple" or "agent".
+        gap: The gap; for an agent, the median over its seeds.
+        gap_min, gap_max: The spread over the seeds.
+        seeds: The number of runs; 0 for what is not trained.
+        steps: The environment steps of each run, if known.
+        saturated: How many of the runs spend real time at a cap.
+        source: "official", or "local" for the user's entries.
+        variant: The settings that tell this row from others of the same name.
+        entries: The runs, from the best to the worst.
+        budget: The least of the board's budgets that holds `steps`, or None.
+        rank: An agent's place among those of its budget.
+        distinct: How many different policies the runs hold.
+        gap_interval: None if the gap is exact. For an estimate, the median run's 95% interval.
+        in_paper: For a simple policy, whether it is one of the paper's.
+        false_curves: The places in `entries` of the runs whose curve disagrees with their policy.
+    """
+
+    scenario: str
+    name: str
+    kind: str
+    gap: float
+    gap_min: float
+    gap_max: float
+    seeds: int = 0
+    steps: int | None = None
+    saturated: int = 0
+    uses_model: bool = False
+    source: str = "official"
+    variant: str = ""
+    entries: tuple[Entry, ...] = field(default=(), repr=False)
+    budget: int | None = None
+    rank: int | None = None
+    distinct: int = 0
+    gap_interval: tuple[float, float] | None = None
+    in_paper: bool | None = None
+    false_curves: tuple[int, ...] = ()
+
+    @property
+    def estimated(self) -> bool:
+        """Whether the gap comes from recorded runs, and so is not exact."""
+        return self.gap_interval is not None
+
+    @property
+    def label(self) -> str:
+        """The name with its marks."""
+        name = f"{self.name} [{self.variant}]" if self.variant else self.name
+        if self.in_paper is False:
+            name += " (not the paper's)"
+        return label_of(name, self.uses_model, self.source)
+
+
+def label_of(name: str, uses_model: bool, source: str) -> str:
+    """A name with the marks that rows and standings share."""
+    if uses_model:
+        name += " (uses the model)"
+    if source == "local":
+        name += " (yours)"
+    return name
+
+
+def budget_order(budget: int | None) -> float:
+    """Sorts budgets from the least up, with no budget last."""
+    return float("inf") if budget is None else budget
+
+
+class Stored(NamedTuple):
+    """An entry, and where it came from."""
+
+    path: Path
+    source: str
+    entry: Entry
+
+
+def rows_of(scenario: str, system: System, stored: list[Stored], skipped: list[str]) -> list[Row]:
+    """The rows by gap. Why an entry cannot be scored is added to `skipped`."""
+    optimum, rows = solve(system).objective, []
+    for policy, exact in that_fit(system).items():
+        gap = exact.objective / optimum - 1
+        rows.append(Row(scenario, str(policy), "simple", gap, gap, gap, in_paper=policy.in_paper))
+    rows += [
+        _agent_row(scenario, key, runs, stored) for key, runs in _groups(stored, skipped).items()
+    ]
+    # In a tie, the paper's policy comes first.
+    rows.sort(key=lambda row: (round(row.gap, 8), row.in_paper is False))
+
+    places: Counter[int | None] = Counter()
+    for i, row in enumerate(rows):
+        if row.kind == "agent":
+            places[row.budget] += 1
+            rows[i] = replace(row, rank=places[row.budget])
+    return [Row(scenario, "optimum", "optimal", 0.0, 0.0, 0.0), *rows]
+
+
+class _Group(NamedTuple):
+    """What the runs of one row have in common."""
+
+    name: str
+    uses_model: bool
+    source: str
+    steps: float | None
+    settings: str
+    is_estimate: bool
+
+
+def _groups(stored: list[Stored], skipped: list[str]) -> dict[_Group, list[tuple[Scored, Entry]]]:
+    groups: dict[_Group, dict[tuple, tuple[Scored, Entry]]] = defaultdict(dict)
+    score_of = Scorer()
+    for path, source, entry in stored:
+        try:
+            score = score_of(entry.policy)
+        except (ValueError, ArithmeticError) as error:
+            skipped.append(f"{path} cannot be scored: {error}")
+            continue
+        # Runs of one agent often stop a few steps apart.
+        steps = entry.steps and float(f"{entry.steps:.2g}")
+        settings = json.dumps(entry.settings, sort_keys=True)
+        key = _Group(entry.name, entry.uses_model, source, steps, settings, bool(score.interval))
+        # The same run, stored twice, counts once.
+        groups[key][entry.seed, identity_of(entry.policy)] = score, entry
+    return {key: sorted(runs.values(), key=lambda run: run[0].gap) for key, runs in groups.items()}
+
+
+def _agent_row(
+    scenario: str, key: _Group, runs: list[tuple[Scored, Entry]], stored: list[Stored]
+) -> Row:
+    scores, entries = zip(*runs, strict=True)
+    namesakes = [
+        x.entry.settings for x in stored if (x.entry.name, x.source) == (key.name, key.source)
+    ]
+    variant = [
+        f"{name}={value}"
+        for name, value in entries[0].settings.items()
+        if any(settings.get(name) != value for settings in namesakes)
+    ]
+    interval = None
+    if key.is_estimate:
+        interval = scores[(len(runs) - 1) // 2].interval[0], scores[len(runs) // 2].interval[1]
+    return Row(
+        scenario,
+        key.name,
+        "agent",
+        statistics.median(score.gap for score in scores),
+        scores[0].gap,
+        scores[-1].gap,
+        seeds=len(runs),
+        steps=entries[0].steps and max(entry.steps for entry in entries),
+        saturated=sum(score.saturated for score in scores),
+        uses_model=key.uses_model,
+        source=key.source,
+        variant=", ".join(variant)[:100],
+        entries=entries,
+        budget=next((x for x in BUDGETS if key.steps is not None and key.steps <= x), None),
+        distinct=len({identity_of(entry.policy) for entry in entries}),
+        gap_interval=interval,
+        false_curves=tuple(i for i, (score, x) in enumerate(runs) if curve_disagrees(x, score)),
+    )

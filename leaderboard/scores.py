@@ -1,0 +1,60 @@
+"""An entry's gap, recomputed from its policy, and whether its curve agrees."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from ..mdp.chances import ChanceTable
+from ..mdp.scoring.evaluation import gap_of
+from ..mdp.scoring.runs import RecordedRun, rescore
+from ..mdp.solver.optimum import solve
+from .entries import Entry, StoredPolicy
+
+__all__ = ["Scored", "Scorer", "curve_disagrees", "identity_of"]
+
+
+class Scored(NamedTuple):
+    """A gap, whether the policy is saturated, and for an estimate its 95% interval."""
+
+    gap: float
+    saturated: bool
+    interval: tuple[float, float] | None = None
+
+
+def identity_of(policy: StoredPolicy) -> Hashable:
+    """Equal for equal policies of one system."""
+    if isinstance(policy, RecordedRun):
+        return policy
+    return (policy.probabilities if isinstance(policy, ChanceTable) else policy.actions).tobytes()
+
+
+class Scorer:
+    """Scores the policies of one system, and equal ones only once."""
+
+    def __init__(self) -> None:
+        self._known: dict[Hashable, Scored] = {}
+
+    def __call__(self, policy: StoredPolicy) -> Scored:
+        if policy.caps != solve(policy.system).caps:
+            raise ValueError("it was made for other caps than its system has")
+        if (key := identity_of(policy)) not in self._known:
+            if isinstance(policy, RecordedRun):
+                estimate = rescore(policy)
+                self._known[key] = Scored(estimate.gap, estimate.saturated, estimate.gap_interval)
+            else:
+                self._known[key] = Scored(*gap_of(policy, policy.system))
+        return self._known[key]
+
+
+def curve_disagrees(entry: Entry, score: Scored) -> bool:
+    """Whether an entry's curve ends somewhere else than its policy does."""
+    if not entry.curve:
+        return False
+    steps, claimed = max(reversed(entry.curve), key=lambda point: point[0])
+    if score.interval:
+        # The curve may hold another estimate, with an error of its own.
+        return abs(claimed - score.gap) > 1e-4 + 2 * (score.interval[1] - score.interval[0])
+    if entry.steps and steps < 0.99 * entry.steps:
+        # Training went on, so the two may differ, but a curve that ends far better misleads.
+        return claimed < score.gap / 2 - 1e-3
+    # Room for a curve that was rounded.
+    return abs(claimed - score.gap) > 1e-4 + 0.01 * score.gap

@@ -1,0 +1,32 @@
+"""What the page and the terminal both say about the rows."""
+
+from .numbers import percent, short_count
+from .rows import Row, budget_order
+
+__all__ = ["SELF_REPORTED", "budget_name", "by_budget", "remarks_on"]
+
+SELF_REPORTED = (
+    "Gaps, distinct and saturated are recomputed from the stored policies. Names, seeds, steps and "
+    "so budgets, the use of the model, and curves are self-reported."
+)
+
+
+def budget_name(budget: int | None) -> str:
+    """100k, 1M, 10M, or "open" for steps that are larger or not stated."""
+    return "open" if budget is None else short_count(budget)
+
+
+def by_budget(rows: list[Row]) -> list[Row]:
+    """The optimum and the simple policies, and then the agents of each budget."""
+    return sorted(rows, key=lambda row: budget_order(row.budget) if row.seeds else -1)
+
+
+def remarks_on(row: Row) -> list[str]:
+    """What a reader should know before trusting a row."""
+    remarks = []
+    if row.gap_interval:
+        low, high = map(percent, row.gap_interval)
+        remarks.append(f"an estimate from a finite run, {low} to {high}")
+    if row.false_curves:
+        remarks.append(f"the curve of {len(row.false_curves)} run(s) disagrees with its policy")
+    return remarks

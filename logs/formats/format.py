@@ -23,7 +23,7 @@ class Format:
         sample: A line or two of the format, which the tests read.
         line: For a text log, the pattern of a request's line. Its named groups are columns.
         more: Patterns for columns that a line may lack.
-        shortcuts: Patterns that find a column of `line` faster, on the lines that they match.
+        shortcuts: Patterns that find a column of `line` first, on the lines that they match.
         has_pairs: Whether each `key=value` on the line is a column too.
         fields: For any other log, patterns of which each must match the name of some column.
         time: The column of times. With none, it is found as in any table.

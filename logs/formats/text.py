@@ -13,10 +13,13 @@ _CLF = r"\d\d?/[A-Za-z]{3}/\d{4}[: ]\d\d:\d\d:\d\d(?:\.\d+)?(?: ?[+-]\d\d:?\d\d)
 _SYSLOG = r"[A-Z][a-z]{2} +\d\d? \d\d:\d\d:\d\d"
 # Scanners send anything, quotes included, so a request line ends only at a quote before a status.
 _ACCESS = (
-    rf"\[(?P<time>{_CLF}|{_ISO})\](?:\s.*?)?\s"
-    r'"(?P<request>.*?)"\s+"?(?P<status>\d{3}|-)"?(?:\s|$)'
+    rf"\[(?P<time>{_CLF}|{_ISO})\](?:\s.*?)??\s?"
+    r'"(?P<request>.*?)"\s+"?(?P<status>\d+|-)"?(?:\s|$)'
 )
 _FIRST_BRACKETS = r"^[^\[]*\[(?P<time>\d\d/\w{3}/\d{4}:\d\d:\d\d:\d\d [+-]\d{4})\]"
+_STATUS_FIRST = r'\] +(?P<status>\d{3}) "'
+# nginx's seconds. Express writes milliseconds to three decimals too, and says so.
+_THREE_DECIMALS = r"(?P<duration>\d{1,5}\.\d{3}(?: ?ms)?)"
 _METHOD_AND_PATH = (r'"(?P<method>[A-Z]+) ', r'"[A-Z]+ (?P<path>[^ "]+)')
 _COMBINED = (
     *_METHOD_AND_PATH,
@@ -158,11 +161,12 @@ TEXT = (
         "Apache or nginx access log",
         '192.0.2.1 - - [14/Mar/2025:09:26:01 +0000] "GET / HTTP/1.1" 200 9 "-" "demo/1" 0.250',
         line=_ACCESS,
-        shortcuts=(_FIRST_BRACKETS,),
+        shortcuts=(_FIRST_BRACKETS, _STATUS_FIRST),
         more=(
             *_COMBINED,
-            r'[ "](?:rt|request_time|req_time|reqtime)[=:] ?"?(?P<duration>\d{1,5}\.\d{3})\b',
-            r'"(?:[\s|][\w.:-]+)*?[\s|]+["\[]?(?P<duration>\d{1,5}\.\d{3})(?:[\s,|"\]]|$)',
+            rf'[ "](?:rt|request_time|req_time|reqtime)[=: ] ?"?{_THREE_DECIMALS}\b',
+            rf'\d\] {_THREE_DECIMALS} "',
+            rf'"(?:[\s|][\w.:-]+)*?[\s|]+["\[]?{_THREE_DECIMALS}(?:[\s,|"\]]|$)',
             r'" \d{3} \S+(?: "(?:[^"\\]|\\.)*")* (?P<time_taken>\d+)$',
         ),
         is_end=True,

@@ -132,9 +132,9 @@ def _objects(records: Records, report: Report) -> Records:
         return records
     starts = np.array([0 if x.startswith(b"{") else x.find(b'{"') for x in records.texts])
     if (others := np.flatnonzero(starts < 0)).size:
-        report.skip(
-            "not JSON", others.size, _cite(records.texts[others[0]], records.lines[others[0]])
-        )
+        cited = _cite(records.texts[others[0]], records.lines[others[0]])
+        has_requests = any(b" HTTP/" in records.texts[row] for row in others)
+        report.skip("not JSON", others.size, cited, doubtful=has_requests)
     texts = [text[start:] for text, start in zip(records.texts, starts, strict=True) if start >= 0]
     return Records(texts, records.lines[starts >= 0])
 

@@ -23,9 +23,10 @@ __all__ = ["check_year", "find_text_format", "keep_requests", "own_format", "tex
 _SAMPLE_ROWS = 1000
 _MOST_KEYS = 100
 _QUOTED = r'"(?:[^"\\]|\\.)*"'
-_PAIR = re.compile(rf"(?:^| )([A-Za-z_@][\w.@-]{{0,60}})=({_QUOTED}|\S*)|{_QUOTED}")
-_LIKE_A_REQUEST = r"HTTP/\d|\[\d\d/\w{3}/\d{4}:.*\""
-_NGINX_ERROR = r'\] \d+#\d+: .* request: "'
+_PAIR = re.compile(rf"(?:^| )([A-Za-z_@][\w.@#-]{{0,60}})=({_QUOTED}|\S*)|{_QUOTED}")
+_LIKE_A_REQUEST = r'HTTP/\d|\[\d\d/\w{3}/\d{4}:.*"|"(?:GET|POST|PUT|DELETE)[" ].*\b[1-5]\d\d\b'
+# nginx's errors and Heroku's applications repeat requests that have lines of their own.
+_ECHO = r'\] \d+#\d+: .* request: "| app\[web\.\d+\]: '
 _NO_YEAR = r"^[A-Z][a-z]{2} +\d\d? \d\d:\d\d:\d\d(?:\.\d+)?$"
 _YEAR_NOTE = "The times have no year, and are read as of 2000."
 _LEAP_DAY = datetime(2000, 2, 29, tzinfo=UTC).timestamp()
@@ -64,7 +65,8 @@ def own_format(pattern: str) -> Format:
 
 def text_table(known: Format, opening: Lines, blocks: Iterable[Block], report: Report) -> Table:
     """The lines that match the format's pattern, with a column for each named group."""
-    sample = opening[opening.match(known.line)][:_SAMPLE_ROWS]
+    matching = opening[opening.match(known.line)]
+    sample = matching[:_SAMPLE_ROWS]
     patterns: dict[str, list[str]] = {}
     for name in group_names(known.line):
         shortcuts = [pattern for pattern in known.shortcuts if name in group_names(pattern)]
@@ -75,7 +77,8 @@ def text_table(known: Format, opening: Lines, blocks: Iterable[Block], report: R
         patterns.setdefault(key, [pair])
     for pattern in known.more:
         for name in group_names(pattern):
-            if len(sample[sample.match(pattern)]):
+            # A field may have been added to the format part of the way through.
+            if sample.match(pattern).any() or matching[-100:].match(pattern).any():
                 patterns.setdefault(name, []).append(isolate(pattern, name))
     columns = [
         Column(index, name, _dated(sample.extract(found), Report()).to_pylist())
@@ -100,7 +103,7 @@ def keep_requests(lines: Lines, known: Format, pattern: str, report: Report) -> 
     if not matched.all():
         others = lines[~matched]
         others = others[others.match(r"\S")]
-        suspect = others.match(_LIKE_A_REQUEST) & ~others.match(_NGINX_ERROR)
+        suspect = others.match(_LIKE_A_REQUEST) & ~others.match(_ECHO)
         for rows, reason, doubtful in (
             (~suspect, f"not requests in the form of {known.name}", False),
             (

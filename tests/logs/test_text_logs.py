@@ -106,6 +106,7 @@ def test_a_request_that_both_heroku_and_its_app_log_counts_once(read):
     app = "2025-03-14T09:26:{0}+00:00 app[web.1]: " + ACCESS.replace("{}", "{0}")
     trace = read(log_of(f"{router}\n{app}"))
     assert (len(trace), trace.facts.skipped, trace.facts.format) == (3, 3, "Heroku router")
+    assert trace.facts.warnings == ()
 
 
 def test_a_missing_duration_keeps_the_request(read):
@@ -182,3 +183,58 @@ def test_a_table_that_holds_logged_lines_is_read_by_its_own_times(read):
     mixed = content + "1741944369000,reloading\n"
     assert "message~HTTP/" in read(mixed).facts.warnings[0]
     assert read(mixed, where="message~HTTP/").times.tolist() == [0, 0.25]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        COMBINED + ' "-"',
+        COMBINED + " 412",
+        COMBINED + " 412 0.000 [shop-80] [] 198.51.100.7:80 9 0.004 200 id",
+        COMBINED.replace('] "', ']"'),
+        ACCESS.replace('"GET / HTTP/1.1" 200 9', '200 "GET / HTTP/1.1" 512'),
+        ACCESS.replace('"GET / HTTP/1.1" 200 9', '200 "GET / HTTP/1.1" 9'),
+    ],
+)
+def test_no_other_field_is_taken_for_the_status_or_the_request(read, line):
+    content = log_of(line) + log_of(line.replace("200 ", "503 ", 1), ["09"])
+    trace = read(content, where=["status!=503", "request=GET / HTTP/1.1"])
+    assert (trace.times.tolist(), trace.facts.warnings) == ([0, 1, 7], ())
+
+
+@pytest.mark.parametrize(
+    ("line", "durations"),
+    [
+        (COMBINED + " upstream_response_time 0.001 request_time {}", ("0.500", "8.000")),
+        (COMBINED.replace('] "', '] {} "'), ("0.500", "8.000")),
+        (ACCESS + " - {} ms", ("500.000", "8000.000")),
+    ],
+)
+def test_a_duration_is_found_by_its_label_its_place_or_its_unit(read, line, durations):
+    content = "\n".join(map(line.format, ("05", "09"), durations))
+    trace = read(content, service_column="duration")
+    assert (trace.times.tolist(), trace.sizes.tolist()) == ([0, 3.5], [8, 0.5])
+
+
+def test_a_duration_that_only_later_lines_have_is_subtracted(read):
+    trace = read(log_of(COMBINED, ["00"] * 1200) + log_of(COMBINED + " 8.000", ["09"]))
+    assert trace.duration == 1
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        log_of(ACCESS) + '{"time":"2025-03-14T09:26:09Z","method":"GET","status":200}\n',
+        '{"StartUTC":"2025-03-14T09:26:09Z","Duration":5}\n' * 3 + log_of(ACCESS),
+    ],
+)
+def test_requests_after_a_change_of_format_draw_a_warning(read, content):
+    trace = read(content)
+    assert len(trace) == 3
+    assert "line 4" in trace.facts.warnings[0]
+
+
+def test_herokus_runtime_metrics_are_not_requests(read):
+    line = "2025-03-14T09:26:{0}Z heroku[web.1]: source=web.1 dyno=a sample#load_avg_1m=0.{0}"
+    with pytest.raises(ValueError, match="--rows"):
+        read(log_of(line, ["00", "20", "40"]))

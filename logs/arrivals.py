@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from .cells import listed, quoted
 from .collect import Collected
 from .durations import Durations
-from .names import names_arrival
+from .names import names_arrival, unit_in_name
 from .options import Options, option
 from .part import Part
 from .report import Report, counted
@@ -133,12 +133,19 @@ def _from_series(
     if not intervals.requests.size:
         raise ValueError("the counter has no two samples; export a longer range of time")
     if rows is None and meaning.kind == "counts":
-        has_fractions = not np.array_equal(intervals.requests, np.rint(intervals.requests))
-        if has_fractions or intervals.requests.max() == 1:
+        if plan.format.name == "Prometheus":
+            raise ask_what_rows_are(plan.values, "may be a counter or a gauge")
+        if intervals.requests.max() == 1:
             report.warn(
-                "The counts have fractions or are never above 1, as averages and rates would. "
-                f"Export sums, or say what they are with {option('rows')}."
+                "The counts are never above 1, as their averages would be. Export sums, or "
+                f"confirm them with {option('rows', 'counts')}."
             )
+    has_unit = options.unit or plan.time[0].unit or unit_in_name(plan.time[0].name)
+    if intervals.step == 1 and times.unit == "s" and times.origin is None and not has_unit:
+        report.warn(
+            "The intervals are numbered, and are read as seconds. If they are minutes, pass "
+            f"{option('unit', 'min')}; {option('unit', 's')} confirms seconds."
+        )
     what = {
         "counts": "the requests in each interval",
         "rates": "requests a second"

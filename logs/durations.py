@@ -17,6 +17,8 @@ __all__ = ["Durations", "Logged"]
 
 # Unnamed fractions whose median is above this may as well be milliseconds.
 _LONGEST_USUAL_SECONDS = 30
+# Whole numbers have the unit of the times only if that puts their median within so many seconds.
+_PLAUSIBLE_SECONDS = (0.001, 120)
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,9 @@ class Durations(Amounts):
             )
         if time_unit in ("s", "date"):
             return Logged(values, None if is_whole or is_long else "s", is_guess=True)
-        return Logged(values, time_unit if is_whole else None, is_guess=True)
+        least, most = _PLAUSIBLE_SECONDS
+        fits = is_whole and least <= np.median(given) * SECONDS_IN[time_unit] <= most
+        return Logged(values, time_unit if fits else None, is_guess=True)
 
     def unclear(self) -> str:
         """The message for durations whose unit cannot be told."""

@@ -9,6 +9,7 @@ __all__ = [
     "is_end_name",
     "is_interval_name",
     "is_plain_time_name",
+    "is_request_id",
     "is_time_name",
     "names_arrival",
     "names_other_time",
@@ -92,6 +93,11 @@ def is_interval_name(name: str) -> bool:
     """Whether the column numbers the intervals of a series, as `minute` does."""
     words = set(words_of(name))
     return bool(words & _INTERVAL) and words <= _INTERVAL | {"index", "start"}
+
+
+def is_request_id(name: str) -> bool:
+    """Whether the name is that of an identifier which each request has to itself."""
+    return "".join(words_of(name)).endswith(("requestid", "reqid"))
 
 
 def is_plain_time_name(name: str) -> bool:

@@ -66,5 +66,5 @@ def option(name: str, value: str | None = None) -> str:
     flag = "--" + name.replace("_", "-")
     if value is None:
         return f"{name}= ({flag})"
-    word = f"'{value}'" if set(value) & set(" !~|$*()") else value
+    word = f"'{value}'" if set(value) & set(" !~|$*()\\") else value
     return f'{name}="{value}" ({flag} {word})'

@@ -7,7 +7,7 @@ from .cells import listed, quoted
 from .columns import Column, choose_time_columns, find_column, named
 from .filters import Filter
 from .formats import Format, Oddity
-from .mixed import warn_if_mixed
+from .mixed import warn_if_mixed, warn_if_repeated
 from .names import is_duration_name, is_end_name, is_time_name, same_name, words_of
 from .options import Options, option
 from .parse import unknown_text
@@ -81,9 +81,10 @@ def make_plan(table: Table, options: Options, report: Report) -> Plan:
         rows, values = "batches", [batch]
     elif rows != "requests":
         values = values or _values(others, clues, known, rows)
-    is_picked = options.where or options.pattern or any(named(columns, x) for x in known.marks)
-    if rows is None and not is_picked:
-        warn_if_mixed(others, report)
+    if rows is None and not options.where:
+        warn_if_repeated(others, report)
+        if not options.pattern and not any(named(columns, name) for name in known.marks):
+            warn_if_mixed(others, report)
     if known.note:
         report.note(known.note)
 

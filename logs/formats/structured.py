@@ -38,6 +38,7 @@ STRUCTURED = (
         time=("timestamp",),
         duration="httpRequest.latency",
         marks=("httpRequest.requestMethod", "httpRequest.status", "httpRequest.latency"),
+        oddities=(Oddity("logName", "std(out|err)$", "are the application's own account"),),
     ),
     Format(
         "Envoy or Istio",
@@ -57,7 +58,8 @@ STRUCTURED = (
         fields=(
             "msec|time_iso8601|time_local|time|@?timestamp",
             "request_time",
-            "remote_addr|body_bytes_sent|upstream_response_time|time_iso8601|time_local",
+            "remote_addr|body_bytes_sent|upstream_response_time|time_iso8601|time_local"
+            "|upstream_addr|http_user_agent|request_uri",
         ),
         time=("msec", "time_iso8601", "time_local", "time", "timestamp", "@timestamp"),
         is_end=True,
@@ -82,6 +84,7 @@ STRUCTURED = (
         duration_unit="ms",
         oddities=(
             Oddity("responseMessage", "^Number of samples in transaction", "sum up other rows"),
+            Oddity("label", r"-\d+$", "may be parts of another row, such as its redirects"),
         ),
     ),
     Format(
@@ -122,6 +125,14 @@ STRUCTURED = (
         fields=("timestamp", "input_length", "output_length", "hash_ids"),
         time=("timestamp",),
         offset_unit="ms",
+    ),
+    Format(
+        "BurstGPT trace",
+        "Timestamp,Model,Request tokens,Response tokens,Log Type\n61,demo,9,4,API log",
+        fields=("Timestamp", "Request tokens", "Response tokens", "Log Type"),
+        time=("Timestamp",),
+        offset_unit="s",
+        duration="Elapsed time",
     ),
     Format(
         "Locust history",

@@ -104,7 +104,8 @@ def _rule_out_measurements(clues: Clues, spacing: Spacing, report: Report) -> No
         if clues.summaries or clues.unknown:
             raise ask_what_rows_are([*clues.summaries, *clues.unknown, *clues.numeric])
         if not spacing.has_uneven_ties:
-            if not clues.has_identity:
+            # Tokens for each minute are a report of usage.
+            if not clues.has_identity and (spacing.step >= 60 or not clues.has_work):
                 raise ask_what_rows_are(clues.numeric)
             _doubt(clues.numeric, report)
     elif clues.summaries:
@@ -130,8 +131,13 @@ def kind_of_series(columns: list[Column], series: list[_Floats], rows: str | Non
         raise ask_what_rows_are(columns)
     if meaning.kind == "counter" and 3 * falls > rises:
         raise ask_what_rows_are(columns, "is named like a running total, but often falls")
-    if meaning.kind == "counts" and rises >= 4 and 8 * falls <= rises:
-        raise ask_what_rows_are(columns, "hardly ever falls, like a running total")
+    if meaning.kind == "counts" and rises >= 4 + 3 * falls:
+        raise ask_what_rows_are(columns, "seldom falls, like a running total")
+    # Prometheus's increases have fractions, since it extrapolates them.
+    if meaning.kind == "counts" and "increase(" not in columns[0].name:
+        counts = np.nan_to_num(np.concatenate(series))
+        if not np.allclose(counts, np.rint(counts), rtol=0, atol=1e-3):
+            raise ask_what_rows_are(columns, "has fractions, as a rate or an average would")
     return meaning
 
 

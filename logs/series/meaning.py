@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..columns import Column
-from ..names import is_duration_name, unit_in_name, vocabulary, words_of
+from ..names import is_duration_name, is_request_id, unit_in_name, vocabulary, words_of
 from ..values.amounts import count_of, is_missing, rate_period
 from ..values.numbers import is_number
 from ..values.units import SECONDS_IN
@@ -26,7 +26,7 @@ _SUMMARY = vocabulary(
     "avg average mean median max maximum minimum sum total p percentile percent pct ratio rate "
     "util utilization utilisation usage cpu mem memory load active concurrent concurrency current "
     "users vus connections replicas pods queue throughput traffic value values metric errors "
-    "failed failure failures pending waiting running flight inflight temperature"
+    "failed failure failures pending waiting running flight inflight temperature per"
 )
 # Words that only a single request's row has, and words that its row often has.
 _ONE_REQUEST = vocabulary(
@@ -37,8 +37,14 @@ _OF_A_REQUEST = vocabulary(
     "request input output ttft work port"
 )
 _REMARKS = vocabulary("error note notes comment message msg reason exception")
-_WORK = vocabulary("token tokens input output ttft")
-_NOT_REQUESTS = re.compile(r"(?i)bytes|cpu|err|fail|_sum\b|_bucket\b|seconds_total|quantile|avg")
+_WORK = vocabulary("token tokens input output ttft work service")
+# A metric's last words say what it counts, but a histogram's `_count` is of whatever it observes.
+_REQUEST_METRIC = re.compile(
+    r"(?i)(?<![a-z])(?:req(?:uest)?s?|rq|invocations?|handled|calls|queries|hits)"
+    r"(?:_(?:count|counter|received|processed|served|success|completed))?(?:_total)?(?![\w:])"
+    r"|request\w*_(?:seconds|milliseconds|duration|latency)_count(?![\w:])"
+)
+_NOT_REQUESTS = re.compile(r"(?i)bytes|cpu|err|fail|cache|quantile|avg|rate_")
 
 
 class Meaning(NamedTuple):
@@ -58,7 +64,7 @@ class Clues:
         summaries: Those that look like measurements or totals over an interval.
         unknown: Those that vary, and whose names say nothing.
         has_details: Whether some describe what a request often has, such as a size.
-        has_work: Whether some are a request's duration or its tokens.
+        has_work: Whether some are a request's work: its tokens or its service time.
         has_identity: Whether some describe what only one request has, such as a path.
     """
 
@@ -91,20 +97,25 @@ def find_clues(columns: list[Column]) -> Clues:
     # A series may be named after a path or a client, but then it holds numbers.
     texts = [column for column in columns if column not in numeric and any(column.sample)]
     identity = [*filter(_names_one_request, texts), *filter(_is_status, numeric)]
+    identity += [x for x in numeric if is_request_id(x.name) and _all_differ(x)]
     return Clues(
         numeric=numeric,
         counting=counting,
         summaries=[column for column in varying if _is_summary(column)],
         unknown=[column for column in varying if column not in details + identity],
         has_details=any(column not in counting for column in details),
-        has_work=any(is_duration_name(x.name) or _has_word(x, _WORK) for x in details),
+        has_work=any(_has_word(column, _WORK) for column in details),
         has_identity=bool(identity),
     )
 
 
 def _names_one_request(column: Column) -> bool:
-    is_id = _has_word(column, vocabulary("id")) and len(set(column.sample)) == len(column.sample)
+    is_id = _has_word(column, vocabulary("id job task")) and _all_differ(column)
     return is_id or _has_word(column, _ONE_REQUEST)
+
+
+def _all_differ(column: Column) -> bool:
+    return len(set(column.sample)) == len(column.sample)
 
 
 def _is_status(column: Column) -> bool:
@@ -120,10 +131,11 @@ def _has_word(column: Column, words: frozenset[str]) -> bool:
 
 def meaning_of(column: Column) -> Meaning | None:
     """What the column holds, if it clearly counts requests."""
-    name = column.name
+    # Grafana may head a series with all its labels, of which one is the metric.
+    name = re.sub(r'^\{__name__="([^"]+)"', r"\1{", column.name)
     if period := next(filter(None, map(rate_period, column.sample[:100])), None):
         return Meaning("rates", period)
-    if re.search(r"\b(?:i?rate|increase)\(|_total\b|_count[{)]", name):
+    if re.search(r"\b(?:i?rate|increase)\(|_total\b|_count[{)]|seconds_count\b", name):
         return _meaning_of_query(name)
     per = re.search(r"(?i)(?:per|/)[_ ]*(\d*)[_ ]*([a-z]+)\W*$", name)
     units = unit_in_name(per[2]) if per else set()
@@ -136,7 +148,7 @@ def meaning_of(column: Column) -> Meaning | None:
         return Meaning("rates", (float(per[1] or 1) or 1.0) * SECONDS_IN[units.pop()])
     if rates := sorted(words & _RATES.keys()):
         return Meaning("rates", _RATES[rates[0]])
-    if not counting or "rate" in words or others & {"min", "ms", "s"}:
+    if not counting or "rate" in words or others:
         return None
     is_running = words & _RUNNING or words_of(name)[-1] == "total"
     return Meaning("counter" if is_running else "counts")
@@ -145,7 +157,7 @@ def meaning_of(column: Column) -> Meaning | None:
 def _meaning_of_query(name: str) -> Meaning | None:
     """For a Prometheus metric or query, of which any arithmetic leaves the unit open."""
     query = re.sub(r"\{[^}]*\}|\b(?:by|without) ?\([^)]*\)", "", name[:1000])
-    counts_requests = re.search(r"(?i)req|invocation|handled|calls|queries|hits", query)
+    counts_requests = _REQUEST_METRIC.search(query)
     if not counts_requests or _NOT_REQUESTS.search(query) or re.search(r"[*/+]| - ", query):
         return None
     if set(re.findall(r"(\w+) *\(", query)) - {"sum", "rate", "irate", "increase", "round"}:

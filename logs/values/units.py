@@ -1,5 +1,6 @@
 """The unit of a column of numeric times."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,8 @@ SECONDS_IN = {unit: 1 / count for unit, count in _PER_SECOND.items()} | _LONGER
 _FIRST_EPOCH, _LAST_EPOCH = 631_152_000, 4_102_444_800
 # 2000 to 2050, in the days that spreadsheets count.
 _FIRST_SERIAL, _LAST_SERIAL = 36_526, 54_789
+# Hours such as 2025031409, which as epochs would lie in the 2030s.
+_DATE_AND_HOUR = re.compile(r"20[0-3]\d(0[1-9]|1[0-2])([0-2]\d|3[01])([01]\d|2[0-3])")
 _LARGEST_OFFSET = 1e7
 _LARGEST_TIME = 1e30
 # No log lasts under a tenth of a second, so a shorter span of whole numbers is not milliseconds.
@@ -56,7 +59,13 @@ def to_seconds(
     offsets = numbers.offsets - numbers.offsets.min()
     least, greatest = numbers.least[0], numbers.greatest[0]
     epoch = epoch_unit(least, greatest)
-    unit = unit or column.unit or _named_unit(numbers, column.name) or epoch
+    unit = unit or column.unit or _named_unit(numbers, column.name)
+    if unit is None and all(_DATE_AND_HOUR.fullmatch(f"{x:.15g}") for x in (least, greatest)):
+        raise ValueError(
+            f"{numbers.least[1]} could be an epoch, or a date and an hour; pass "
+            f"{option('unit', 's')}, or write the dates as in 2024-12-31 23:00"
+        )
+    unit = unit or epoch
     if unit is None:
         is_whole = least == round(least) and np.array_equal(offsets, np.rint(offsets))
         unit = usual if usual and is_whole else _offset_unit(numbers)

@@ -46,6 +46,10 @@ SAME_SERIES = {
     "a wider window": table("Time,increase(http_requests_total[5m])", [5 * x for x in COUNTS]),
     "formatted": table("Time,shop", ["1 req/s", "3.00 req/s", "0 req/s", "0.002K req/s", 4, 1]),
     "a counter with a reset": table("t,http_requests_total", [900, 960, 1140, 1140, 120, 360, 420]),
+    "a histogram's count": table("t,http_server_requests_seconds_count", np.cumsum([7, *COUNTS])),
+    "grafana's labels": table(
+        '"Time","{__name__=""http_requests_total"", job=""a""}"', np.cumsum([7, *COUNTS])
+    ),
     "prometheus counters": prometheus(
         ({"__name__": "http_requests_total", "code": "200"}, [0, 50, 200, 200, 300, 500, 550]),
         ({"__name__": "http_requests_total", "code": "500"}, [70, 80, 110, 110, 20, 60, 70]),
@@ -99,6 +103,8 @@ def test_arrivals_are_seeded_and_like_poisson_within_their_interval(read):
     [
         *("value", "y", "cpu_percent", "avg_latency_ms", "p95", "active_requests", "request_rate"),
         *("GET /api/status", "api-client", "user-service", "status_200"),
+        *("requests_sec", "tokens_per_s", "rate(vllm:request_prompt_tokens_total[1m])"),
+        *("rate(http_request_duration_ms_total[1m])", "rate(node_frequency_total[1m])"),
         *("rate(node_cpu_seconds_total[1m])", "rate(http_requests_total[1m])*60", "error_count"),
     ],
 )
@@ -116,9 +122,13 @@ def test_a_series_of_unclear_measurements_is_asked_about(read, name, step):
     [
         table("time,count", [10, 20, 35, 50, 90, 95]),
         table("time,requests_total"),
+        table("time,requests", [10, 20, 35, 50, 90, 95] * 4),
+        table("Time,Requests", [x / 7 for x in COUNTS]),
+        prometheus(({"__name__": "http_requests"}, COUNTS)),
         table("time,cpu", [f"{x}%" for x in COUNTS]),
         table("time,status,n", [f"200,{x}" for x in COUNTS]),
         table("time,latency_ms"),
+        table("time,input_tokens"),
         "time,count\n0.5,7\n3,9\n3.7,2\n9,4\n",
         "time,value\n" + "".join(f"{i * 5.01 + i % 2 / 9},{x}\n" for i, x in enumerate(COUNTS)),
         "time,pod,mem\n" + "".join(f"{i // 2},p{i % 2},{i * 7 % 5}\n" for i in range(12)),
@@ -140,9 +150,8 @@ def test_counts_with_no_times_are_not_taken_for_offsets(read):
 @pytest.mark.parametrize(
     ("names", "row"),
     [
-        ("latency_ms", "{}"),
         ("method,status,bytes", "GET,200,{}"),
-        ("response_time,users", "{},10"),
+        ("service_time,users", "{},10"),
         ("input_tokens,max_tokens", "{0},{0}"),
         ("path", "/a"),
         ("count,latency_ms", "1,{}"),
@@ -215,3 +224,30 @@ def test_a_column_for_each_interval_needs_its_unit(read):
 def test_a_damaged_count_is_cited(read, value, message):
     with pytest.raises(ValueError, match=message):
         read(table("time,count", [60, value, 30, 90]))
+
+
+@pytest.mark.parametrize(
+    ("names", "row", "step"),
+    [
+        ("latency_ms", "{}", 1),
+        ("response_time,users", "{},10", 5),
+        ("prompt_tokens,output_tokens", "{0},{0}", 20),
+        ("service_time", "{}", 30),
+        ("request_id,duration", "10{0},{0}", 60),
+    ],
+)
+def test_even_rows_that_may_be_a_load_test_are_requests_with_a_warning(read, names, row, step):
+    trace = read(table(f"time,{names}", map(row.format, [6, 18, 2, 12, 24, 7]), step))
+    assert (len(trace), trace.duration) == (6, 5 * step)
+    assert "--rows requests" in trace.facts.warnings[0]
+
+
+def test_numbered_intervals_with_no_unit_draw_a_warning(read):
+    content = "period,count\n" + "".join(f"{i},{x}\n" for i, x in enumerate(COUNTS))
+    assert "--unit min" in read(content).facts.warnings[0]
+    assert by_minute(read, content, unit="min") == COUNTS
+
+
+def test_a_date_and_an_hour_run_together_are_not_taken_for_an_epoch(read):
+    with pytest.raises(ValueError, match="a date and an hour"):
+        read("timestamp,views\n2025031409,60\n2025031410,30\n2025031411,90\n")

@@ -176,3 +176,46 @@ def test_ends_with_no_usable_duration_are_never_passed_off_as_arrivals(read):
         read("end_time,duration\n5.5,4250\n3,750\n")
     with pytest.raises(ValueError, match="--duration-column"):
         read("end_time,latency_ms,service_time_ms\n5,2,1\n3,2,1\n")
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "second", "where"),
+    [
+        ("time,event\n", "{},start", "{},end", "event~start"),
+        ("", "ts={} msg=started path=/", "ts={} msg=completed path=/", "msg~start"),
+        ("time,type,path\n", "{},request,/", "{},gc,", "path!="),
+    ],
+)
+def test_a_second_row_for_each_request_draws_the_condition_that_drops_it(
+    read, header, first, second, where
+):
+    content = header + "".join(lines(first.format(t), second.format(t + 0.5)) for t in (0, 1, 7))
+    assert f'where="{where}"' in read(content).facts.warnings[0]
+    trace = read(content, where=where)
+    assert (trace.times.tolist(), trace.facts.warnings) == ([0, 1, 7], ())
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "time,request_id\n0.5,a\n0.7,a\n3,b\n9,b\n",
+        "time,message\n0.5,listening\n0.7,served\n",
+        "timeStamp,elapsed,label\n1741944361542,250,home\n1741944361542,50,home-0\n",
+        "timestamp,httpRequest.status,logName\n0.5,200,a%2Frequests\n0.7,200,a%2Fstdout\n",
+    ],
+)
+def test_rows_that_may_repeat_a_request_draw_a_warning(read, content):
+    assert "--where" in read(content).facts.warnings[0]
+
+
+@pytest.mark.parametrize("row", ["1741944365000,4250000", "1741944365000000000,4250"])
+def test_durations_do_not_take_the_unit_of_the_times_if_that_is_absurd(read, row):
+    content = lines("end_time,duration", row, row)
+    with pytest.raises(ValueError, match="--duration-unit"):
+        read(content)
+
+
+def test_burstgpts_whole_offsets_are_seconds(read):
+    header = "Timestamp,Model,Request tokens,Response tokens,Total tokens,Log Type"
+    trace = read(lines(header, "5,a,9,4,13,API log", "905,a,2,1,3,API log"))
+    assert (trace.duration, trace.facts.warnings) == (900, ())

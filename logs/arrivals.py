@@ -11,6 +11,7 @@ from .collect import Collected
 from .durations import Durations
 from .names import names_arrival, unit_in_name
 from .options import Options, option
+from .overlap import overlap, warn_of_copies
 from .part import Part
 from .report import Report, counted
 from .series.intervals import Samples, intervals_of
@@ -49,6 +50,7 @@ def build_trace(log: Collected, options: Options, part: Part, report: Report) ->
         arrivals, interval = _from_series(log, options, times, decimal, part, report)
     else:
         _warn_of_oddities(log, times, report)
+        warn_of_copies(times.seconds, [file.count for file in log.files], report)
         resolution = _resolution(times, report)
         batches = np.nan_to_num(log.values[0].values(".")) if plan.rows == "batches" else None
         if batches is not None:
@@ -126,7 +128,7 @@ def _from_series(
             "its rows count requests, and say nothing of each one; give the command "
             f"--service-time, and no {option('service_column')}"
         )
-    series = _samples(log, times.seconds, decimal)
+    series = _samples(log, times.seconds, decimal, report)
     rows = None if plan.rows == "series" else plan.rows
     meaning = kind_of_series(plan.values, [values for _, values in series], rows)
     intervals = intervals_of(series, meaning, report)
@@ -161,11 +163,19 @@ def _from_series(
     return part.of_intervals(intervals, times), intervals.step
 
 
-def _samples(log: Collected, seconds: _Floats, decimal: str | None) -> list[Samples]:
-    """One series for each column of values, and for each set of labels."""
+def _samples(
+    log: Collected, seconds: _Floats, decimal: str | None, report: Report
+) -> list[Samples]:
+    """One series for each column of values, each set of labels and each file that overlaps."""
     labels = np.zeros(seconds.size, np.int32)
     if log.series:
         labels = pa.chunked_array(log.series).combine_chunks().indices.to_numpy()
+    elif overlap(seconds, counts := [file.count for file in log.files]):
+        labels = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+        report.warn(
+            "The files overlap in time, and are added up as the series of different servers. If "
+            "they are exports of one series, cut them so that they do not overlap."
+        )
     order = np.lexsort((seconds, labels))
     groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
     columns = [amounts.values(decimal) for amounts in log.values]

@@ -1,6 +1,5 @@
 """Gathering the chosen columns of every file of a log."""
 
-import zlib
 from collections import Counter
 from dataclasses import dataclass
 
@@ -47,7 +46,6 @@ class Collected:
         self.oddities: Counter[Oddity] = Counter()
         # A column that only may hold counts can be damaged, until it turns out to be needed.
         self.value_error: ValueError | None = None
-        self._checksums: set[tuple[int, int]] = set()
 
     def add(self, table: Table) -> None:
         """Raises NoRequests if the table has none, and ValueError if it is damaged or ambiguous."""
@@ -64,22 +62,13 @@ class Collected:
         optional = [*filter(None, [plan.duration, plan.series]), *plan.values]
         optional += [*plan.filter.columns, *(column for column, _ in plan.oddities)]
         wanted = list(dict.fromkeys(required + optional))
-        checksum = 0
         for batch in table.read(wanted, len(required)):
             cells = dict(zip(wanted, batch, strict=True))
             keep = plan.filter.rows([cells[x] for x in plan.filter.columns], batch[0].lines.size)
             if keep.any():
                 self._add_rows({column: x[keep] for column, x in cells.items()}, plan, rows)
-                checksum = zlib.crc32(str(batch[0].text[:100].to_pylist()).encode(), checksum)
         if not rows.count:
             raise NoRequests(f"it has no requests{self._none_left()}")
-        if (
-            rows.count > 10
-            and (rows.count, checksum) in self._checksums
-            and plan.rows == "requests"
-        ):
-            self._report.warn("Two of the files have the same times, so one may be a copy.")
-        self._checksums.add((rows.count, checksum))
         self.files.append(rows)
 
     def _begin(self, table: Table, plan: Plan) -> None:

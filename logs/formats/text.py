@@ -20,7 +20,7 @@ _FIRST_BRACKETS = r"^[^\[]*\[(?P<time>\d\d/\w{3}/\d{4}:\d\d:\d\d:\d\d [+-]\d{4})
 _STATUS_FIRST = r'\] +(?P<status>\d{3}) "'
 # nginx's seconds. Express writes milliseconds to three decimals too, and says so.
 _THREE_DECIMALS = r"(?P<duration>\d{1,5}\.\d{3}(?: ?ms)?)"
-_METHOD_AND_PATH = (r'"(?P<method>[A-Z]+) ', r'"[A-Z]+ (?P<path>[^ "]+)')
+_METHOD_AND_PATH = (r'"(?P<method>[A-Z]+) ', r'"[A-Z]+ (?:\w+://[^/ "]*)?(?P<path>[^ "]+)')
 _COMBINED = (
     *_METHOD_AND_PATH,
     r"(?P<client>\S+) \S+ \S+ \[\d",

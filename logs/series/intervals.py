@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..options import option
 from ..report import Report, counted
-from .judge import spacing_of
+from .judge import Spacing, spacing_of
 from .meaning import Meaning
 
 __all__ = ["Intervals", "Samples", "intervals_of"]
@@ -28,42 +28,55 @@ class Intervals:
 
 
 def intervals_of(series: list[Samples], meaning: Meaning, report: Report) -> Intervals:
-    """The sum of several series."""
-    times = np.concatenate([times for times, _ in series])
-    values = np.concatenate([values for _, values in series])
-    spacing = spacing_of(times)
-    if spacing.distinct < 2:
+    """The sum of several series, which need not be sampled at the same moments."""
+    all_times = np.unique(np.concatenate([times for times, _ in series]))
+    if all_times.size < 2:
         raise ValueError("a series with one time has no interval; export a range of time")
+    longest = max((times for times, _ in series), key=len)
+    spacing = spacing_of(longest if longest[-1] > longest[0] else all_times)
     if len(series) > 1:
         report.note(f"Added up {len(series):,} series.")
-    if missing := int(np.isnan(values).sum()):
+    if missing := sum(int(np.isnan(values).sum()) for _, values in series):
         report.warn(f"Found no value at {counted(missing, 'sample')}, so requests may be missing.")
+
     if meaning.kind == "counter":
         pieces = [_increases(*samples, report) for samples in series]
-        starts, ends, requests = map(np.concatenate, zip(*pieces, strict=True))
-        return Intervals(starts, ends, requests, spacing.step)
+    else:
+        pieces = [_spans(*samples, spacing, meaning, report) for samples in series]
+        gaps = np.diff(all_times)
+        if (holes := gaps[_are_holes(gaps, spacing)]).size:
+            report.warn(
+                f"The series has {counted(holes.size, 'gap')} with no sample, "
+                f"{(holes - spacing.step).sum():,.6g} s in all, which are read as having no "
+                "requests."
+            )
+    starts, ends, requests = map(np.concatenate, zip(*pieces, strict=True))
+    order = np.argsort(starts, kind="stable")
+    return Intervals(starts[order], ends[order], requests[order], spacing.step)
 
-    if any((np.diff(times) == 0).any() for times, _ in series):
+
+def _are_holes(gaps: _Floats, spacing: Spacing) -> NDArray[np.bool_]:
+    return gaps > (1.5 if spacing.is_regular else 3) * spacing.step
+
+
+def _spans(
+    times: _Floats, values: _Floats, spacing: Spacing, meaning: Meaning, report: Report
+) -> tuple[_Floats, _Floats, _Floats]:
+    """The start, the end and the requests of each count or rate."""
+    times, which = np.unique(times, return_inverse=True)
+    if times.size < values.size:
         report.warn(
             "Rows that share a time are added up. If they repeat one another or measure different "
             f"things, keep one kind with {option('where')}."
         )
-    times, which = np.unique(times, return_inverse=True)
     totals = np.bincount(which, np.nan_to_num(values)).astype(np.float64)
     gaps = np.diff(times)
-    is_hole = gaps > (1.5 if spacing.is_regular else 3) * spacing.step
-    if is_hole.any():
-        empty = (gaps[is_hole] - spacing.step).sum()
-        report.warn(
-            f"The series has {counted(is_hole.sum(), 'gap')} with no sample, {empty:,.6g} s in "
-            "all, which are read as having no requests."
-        )
-    lengths = np.where(is_hole, spacing.step, gaps)
+    lengths = np.where(_are_holes(gaps, spacing), spacing.step, gaps)
     if meaning.kind == "counts":
-        return Intervals(times, times + np.append(lengths, spacing.step), totals, spacing.step)
+        return times, times + np.append(lengths, spacing.step), totals
     # A rate is measured over the time before its sample, as Prometheus does.
     lengths = np.append(spacing.step, lengths)
-    return Intervals(times - lengths, times, totals * lengths / meaning.period, spacing.step)
+    return times - lengths, times, totals * lengths / meaning.period
 
 
 def _increases(times: _Floats, values: _Floats, report: Report) -> tuple[_Floats, _Floats, _Floats]:

@@ -160,3 +160,10 @@ def test_other_limits_hold(read, monkeypatch):
     for content in (SAME_LOG["parquet"], "[1, 2, 3]"):
         with pytest.raises(ValueError, match="2 lines, the limit"):
             read(content)
+
+
+def test_files_that_partly_repeat_one_another_draw_a_warning(tmp_path):
+    for name, rows in [("a", range(40)), ("b", range(20, 60))]:
+        (tmp_path / name).write_text("".join(f"{1741944360 + i * i / 7}\n" for i in rows))
+    with pytest.warns(UserWarning, match="may be a copy"):
+        assert len(read_trace(tmp_path / "*")) == 80

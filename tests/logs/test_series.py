@@ -5,6 +5,8 @@ import json
 import numpy as np
 import pytest
 
+from serveralloc.logs import read_trace
+
 EPOCH = 1741944360
 COUNTS = [60, 180, 0, 120, 240, 60]
 
@@ -251,3 +253,18 @@ def test_numbered_intervals_with_no_unit_draw_a_warning(read):
 def test_a_date_and_an_hour_run_together_are_not_taken_for_an_epoch(read):
     with pytest.raises(ValueError, match="a date and an hour"):
         read("timestamp,views\n2025031409,60\n2025031410,30\n2025031411,90\n")
+
+
+@pytest.mark.parametrize("lag", [0, 7, 30, 58])
+@pytest.mark.parametrize(
+    ("name", "values"), [("rps", RATES), ("requests_total", np.cumsum([9, *COUNTS]))]
+)
+def test_the_series_of_two_servers_are_added_up_whenever_they_are_sampled(
+    tmp_path, lag, name, values
+):
+    for server, first in [("a", EPOCH), ("b", EPOCH + lag)]:
+        rows = (f"{first + 60 * i},{x}\n" for i, x in enumerate(values))
+        (tmp_path / server).write_text(f"time,{name}\n" + "".join(rows))
+    with pytest.warns(UserWarning, match="overlap in time"):
+        trace = read_trace(tmp_path / "*", value_column=name)
+    assert (len(trace), trace.facts.interval) == (1320, 60)

@@ -238,3 +238,8 @@ def test_herokus_runtime_metrics_are_not_requests(read):
     line = "2025-03-14T09:26:{0}Z heroku[web.1]: source=web.1 dyno=a sample#load_avg_1m=0.{0}"
     with pytest.raises(ValueError, match="--rows"):
         read(log_of(line, ["00", "20", "40"]))
+
+
+def test_a_load_balancers_path_has_no_host(read):
+    health = ALB.replace("- - - ", "GET https://example.com:443/health HTTP/2.0")
+    assert len(read(log_of(ALB) + log_of(health), where="path!~^/health")) == 3

@@ -8,10 +8,10 @@ from stable_baselines3.common.type_aliases import Schedule
 
 from ..mdp.actions import PROVISIONING, Action
 
-__all__ = ["LeanMaskablePolicy"]
+__all__ = ["LeanMaskablePolicy", "SummedLogits"]
 
 
-class _SummedLogits(torch.nn.Module):
+class SummedLogits(torch.nn.Module):
     """An action's logit is the sum of those of its parts: each site's action, and the routing.
 
     What is learned about starting a server at site 2 then holds for all six actions that do it.
@@ -51,7 +51,7 @@ class LeanMaskablePolicy(MaskableActorCriticPolicy):
     def _build(self, lr_schedule: Schedule) -> None:
         super()._build(lr_schedule)
         sites = 1 if self.action_dist.action_dim == len(Action) else 2  # type: ignore[attr-defined]
-        self.action_net = _SummedLogits(self.mlp_extractor.latent_dim_pi, sites, self._nc_bias)
+        self.action_net = SummedLogits(self.mlp_extractor.latent_dim_pi, sites, self._nc_bias)
         self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), eps=1e-5, fused=True)
 
     def forward(

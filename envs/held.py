@@ -19,7 +19,7 @@ class HeldActions:
 
     Attributes:
         states: Each copy's state index, as `StateIndex` would show it.
-        counts: The counts behind each index.
+        counts, masks: The counts and the allowed actions behind each index.
         shape: The numbers of states and of actions.
         observation_space: That of one copy.
         caps: The caps, which the observation space shows too.
@@ -40,6 +40,7 @@ class HeldActions:
         self._rng = np.random.default_rng()
         self.states = np.zeros(num_envs, dtype=np.int64)
         self.counts = self._dynamics.model.space.states
+        self.masks = self._dynamics.model.masks
         self.shape = self._dynamics.masks.shape
         self.caps = self._dynamics.model.caps
         self.observation_space = self._dynamics.spaces()[0]

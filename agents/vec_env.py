@@ -1,6 +1,5 @@
 """Stable-Baselines3's `VecEnv`, on the tables of the native vector environment."""
 
-import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -13,6 +12,7 @@ from ..envs.dynamics import dynamics_of
 from ..envs.held import HeldActions
 from ..envs.shaping import RewardCentring, feature_space, features
 from ..envs.vector import TIME_LIMIT, ServerAllocTwoSiteVectorEnv, ServerAllocVectorEnv
+from ..mdp.checks import warn
 from ..mdp.scoring.stacks.comparing import is_plain
 from ..mdp.scoring.stacks.reads import note_read
 from ..mdp.systems import SingleSite, as_system
@@ -59,11 +59,10 @@ class ServerAllocVecEnv(Lendable, VecEnv):
         if stagger and not hold_actions:
             raise ValueError("stagger=True needs hold_actions=True")
         if stagger is None and hold_actions and limit and num_envs > 1:
-            warnings.warn(
+            warn(
                 "with hold_actions, each copy's first episode is cut short, so episode returns, "
                 "such as evaluate_policy's, come out too small in size; pass stagger=False for "
-                "full episodes, or stagger=True to keep this for training",
-                stacklevel=2,
+                "full episodes, or stagger=True to keep this for training"
             )
         self._held = None
         if hold_actions:

@@ -17,7 +17,6 @@ CASES: dict[str, Callable[[], gym.Env]] = {
     "dual": lambda: gym.make("ServerAllocShaped-v0"),
     "pool": lambda: gym.make("ServerAllocShaped-v0", scenario="pool"),
     "two-site-overload": lambda: gym.make("ServerAllocShaped-v0", scenario="two-site-overload"),
-    "plain": lambda: gym.make("ServerAlloc-v0"),
     "normalised": lambda: gym.wrappers.NormalizeReward(gym.make("ServerAlloc-v0")),
 }
 

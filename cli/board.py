@@ -166,7 +166,7 @@ def _shown(row: boards.Row, has_remarks: bool) -> Record:
         "steps*": short_count(row.steps),
         "saturated": row.saturated,
     }
-    record = {"policy": row.label, "gap": _gap(row.gap, row.estimated)}
+    record: dict[str, Any] = {"policy": row.label, "gap": _gap(row.gap, row.estimated)}
     record |= runs if row.seeds else dict.fromkeys(runs)
     return record | {"remarks": "; ".join(remarks_on(row))} if has_remarks else record
 

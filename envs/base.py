@@ -1,12 +1,12 @@
 """What all the environments share: their system, their start, and being lent to the scorer."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from ..mdp.checks import warn
 from ..mdp.model import NO_EVENT
 from ..mdp.scenarios import scenario_named
 from ..mdp.scoring.stacks.reads import note_reset
@@ -152,9 +152,5 @@ def start_states(
 def requested_state(options: Mapping[str, Any] | None) -> Any:
     """The state that `reset` was asked for, or None. Other options draw a warning."""
     if unknown := [key for key in options or () if key not in ("state", "reset_mask")]:
-        warnings.warn(
-            f"reset() ignores the option {unknown[0]!r}; it takes 'state'",
-            UserWarning,
-            stacklevel=4,
-        )
+        warn(f"reset() ignores the option {unknown[0]!r}; it takes 'state'")
     return (options or {}).get("state")

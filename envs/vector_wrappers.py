@@ -30,7 +30,7 @@ class _Observing(VectorWrapper):
         self.single_observation_space = space
         self.observation_space = batch_space(space, env.num_envs)
 
-    def _observe(self, observations: Any, masks: np.ndarray) -> Any:
+    def _observe(self, observations: Any, masks: Any) -> Any:
         """Maps one observation and its mask, or a batch of each."""
         raise NotImplementedError
 
@@ -53,7 +53,7 @@ class VectorFeatures(_Observing):
     def __init__(self, env: VectorEnv) -> None:
         super().__init__(env, feature_space(env.single_observation_space))
 
-    def _observe(self, observations: Any, masks: np.ndarray) -> np.ndarray:
+    def _observe(self, observations: Any, masks: Any) -> np.ndarray:
         return features(observations)
 
 
@@ -65,7 +65,7 @@ class VectorStateIndex(_Observing):
         self.states = self._space.states
         super().__init__(env, gym.spaces.Discrete(self._space.n_states))
 
-    def _observe(self, observations: Any, masks: np.ndarray) -> np.ndarray:
+    def _observe(self, observations: Any, masks: Any) -> np.ndarray:
         if not self._space.contains(observations).all():
             raise ValueError(f"a state lies beyond {self._space.caps}")
         return self._space.index(observations)
@@ -74,10 +74,10 @@ class VectorStateIndex(_Observing):
 class VectorMaskInObservation(_Observing):
     """`MaskInObservation`, for a vector environment."""
 
-    def __init__(self, env: VectorEnv) -> None:
+    def __init__(self, env: Any) -> None:
         space = masked_space(env.single_observation_space, env.single_action_space)
         super().__init__(env, space)
-        self._masks = np.ones((env.num_envs, *space["mask"].shape), dtype=np.int8)
+        self._masks = np.ones((env.num_envs, int(env.single_action_space.n)), dtype=np.int8)
 
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         observations, info = self.env.reset(seed=seed, options=options)
@@ -85,7 +85,7 @@ class VectorMaskInObservation(_Observing):
         masks = np.where(info["_action_mask"][:, None], info["action_mask"], self._masks)
         return self._observe(observations, masks), info
 
-    def _observe(self, observations: Any, masks: np.ndarray) -> dict[str, Any]:
+    def _observe(self, observations: Any, masks: Any) -> dict[str, Any]:
         if masks.ndim == 2:
             self._masks = masks.astype(np.int8)
         return {"obs": observations, "mask": masks.astype(np.int8)}

@@ -15,8 +15,18 @@ from .wording import SELF_REPORTED, budget_name, by_budget, remarks_on
 __all__ = ["to_html"]
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart, and three more.
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f7f7f")
-_COLOURS += ("#8c510a", "#6a3d9a", "#a6a800")
+_COLOURS = (
+    "#0072b2",
+    "#d55e00",
+    "#009e73",
+    "#cc79a7",
+    "#e69f00",
+    "#56b4e9",
+    "#7f7f7f",
+    "#8c510a",
+    "#6a3d9a",
+    "#a6a800",
+)
 
 
 def to_html(board: Board) -> str:

@@ -4,12 +4,11 @@ import hashlib
 import json
 import os
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..mdp.checks import count
+from ..mdp.checks import count, warn
 from ..mdp.files import PathLike
 from ..mdp.scenarios import scenario_named, scenario_of
 from ..mdp.scoring.actors.base import NoExactScore
@@ -122,10 +121,9 @@ def _stored_form(
         try:
             return write_out(policy, source, deterministic)
         except NoExactScore as refusal:
-            warnings.warn(
+            warn(
                 f"{refusal.cause}, so a run of it is stored, and the board shows an estimate; pass "
-                f"as_run=True to ask for that. {refusal.mend}".rstrip(". "),
-                stacklevel=3,
+                f"as_run=True to ask for that. {refusal.mend}".rstrip(". ")
             )
     return record(policy, source, seed, deterministic)
 

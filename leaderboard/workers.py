@@ -5,7 +5,6 @@ import os
 import signal
 import threading
 import time
-import warnings
 from collections import deque
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
@@ -14,6 +13,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ..agents.extras import import_extra
+from ..mdp.checks import warn
 from .entries import Entry
 from .jobs import Job
 
@@ -88,10 +88,9 @@ def _wait_for_one(finished: Any, client: Any, scheduler: str) -> None:
         # A lost scheduler shows as cancelled runs, and cannot be asked.
         if client.status == "running" and not client.nthreads():
             has_warned = True
-            warnings.warn(
+            warn(
                 f"the scheduler at {scheduler} has no worker, so the sweep is waiting; "
-                f"start one with `dask worker {scheduler}`, or stop with Ctrl-C and resume later",
-                stacklevel=4,
+                f"start one with `dask worker {scheduler}`, or stop with Ctrl-C and resume later"
             )
 
 

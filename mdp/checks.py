@@ -1,9 +1,13 @@
-"""Validation of the numbers that users pass, with errors that name the parameter."""
+"""Checks of the numbers that users pass, with errors that name the parameter, and warnings."""
 
+import inspect
 import math
+import warnings
 from numbers import Integral, Real
 
-__all__ = ["count", "optional_count", "positive"]
+__all__ = ["count", "optional_count", "positive", "warn"]
+
+_NOT_THE_USERS = ("serveralloc", "contextlib", "gymnasium")
 
 
 def positive(name: str, value: object, *, or_zero: bool = False) -> float:
@@ -32,3 +36,11 @@ def count(name: str, value: object, *, least: int = 1, most: int = 10**15) -> in
 def optional_count(name: str, value: object) -> int | None:
     """Like `count`, but None passes through."""
     return None if value is None else count(name, value)
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep the call. Python shows a warning once a line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -6,6 +6,9 @@ policies (good to 1e-7), and policy iteration at growing caps for the optima (go
 
 import json
 import random
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -57,3 +60,13 @@ def servers_at(result, time):
     """The servers of a replay at a time."""
     ends, _, servers = result.timeline.T
     return round(servers[np.searchsorted(ends, time)], 6)
+
+
+def python_in(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
+
+
+def run(*arguments):
+    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..checks import warn
 from ..model import Model
 from .actors.base import Answer, NoExactScore
 from .audit import Script, audit_policy, audit_wrappers
@@ -40,6 +41,11 @@ def ask_everywhere(policy: Any, source: Any, model: Model, deterministic: bool) 
             # A batch rounds differently, which can tip a near tie. So ask as in a real run.
             script = _ask(player, in_batches=False)
             audit_policy(player, script, seconds)
+        if player.may_mean_chances:
+            warn(
+                "the policy's scores look like probabilities that add up to less than 1, and were "
+                "taken for logits; if they are probabilities, divide them by their sum"
+            )
         return script.table if script.table.ndim == 1 else _by_tick(script, player.rig)
 
 

@@ -7,7 +7,6 @@ states, which reach what a run seldom does.
 """
 
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..actions import action_names
+from ..checks import warn
 from .actors.base import Answer, NoExactScore
 from .actors.footprints import footprint
 from .players import Player
@@ -66,11 +66,10 @@ def audit_policy(player: Player, script: Script, seconds: float) -> None:
         ):
             break
     if is_suspect:
-        warnings.warn(
+        warn(
             "the policy draws random numbers or changes its own variables when it is asked. That "
             f"changed no action in {run.steps:,} steps, and the score assumes that it never does; "
-            "estimate_gap(policy, env) does not assume it",
-            stacklevel=5,
+            "estimate_gap(policy, env) does not assume it"
         )
 
 

@@ -31,6 +31,11 @@ def deciding(policy: Any, source: Any) -> Iterator[tuple[Decide, bool]]:
     model = model_of(system) if is_trained_model(policy) else small_model(system)
     with playing(policy, source, model, deterministic=True) as player:
         rig, actor = player.rig, player.actor
+        if actor.has_memory:
+            raise ValueError(
+                "a recurrent policy remembers the environment's steps, which the simulator does "
+                "not take; estimate_gap(policy, env) scores it"
+            )
         audit_wrappers(rig)
 
         is_first, is_direct = True, False

@@ -4,13 +4,13 @@ A model may bring the environment that it was trained in. One that was loaded ha
 keeps its spaces and its last observations, which say something of the wrappers it had.
 """
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
+from ..checks import warn
 from ..model import Model
 from ..systems import System
 from .stacks.batches import leaves, rows_of, same, stacked
@@ -88,10 +88,9 @@ def _check_spaces(trained: Any, rig: Rig) -> None:
     if (shown is not None and space != shown) or (has_counts and not _spans(space, most)):
         if _shows_counts(rig) and not _could_hold_counts(space):
             raise OtherObservations
-        warnings.warn(
+        warn(
             f"the model's observation space, {space}, is not this system's, whose counts go up to "
-            f"{most.tolist()}; it was probably trained on another system",
-            stacklevel=8,
+            f"{most.tolist()}; it was probably trained on another system"
         )
 
 
@@ -141,12 +140,11 @@ def _check_last_observations(trained: Any, rig: Rig) -> None:
         if not are_counts(rows):
             raise OtherObservations
     elif not any(np.isclose(rows, x, 0.02, 0.02).all(axis=1).any() for x in _all_shown(rig)):
-        if not any(normalisers_in(rig.layers)):
+        if are_counts(rows) or not any(normalisers_in(rig.layers)):
             raise OtherObservations
-        warnings.warn(
+        warn(
             "no state looks as the model's last observations did; unless the normaliser's "
-            "statistics were saved with this model, the score may be wrong",
-            stacklevel=8,
+            "statistics were saved with this model, the score may be wrong"
         )
 
 
@@ -166,10 +164,9 @@ def _warn_of_lost_normaliser(trained: Any, rig: Rig) -> None:
     had_one = getattr(trained, "_last_original_obs", None) is not None
     has_one = any(comes_from(x, "stable_baselines3", "VecNormalize") for x in rig.layers)
     if had_one and not has_one and not hasattr(trained, "replay_buffer"):
-        warnings.warn(
+        warn(
             "the model was trained behind a VecNormalize, and this environment has none; unless "
-            "that normalised rewards alone, load the model with it, or the score is wrong",
-            stacklevel=8,
+            "that normalised rewards alone, load the model with it, or the score is wrong"
         )
 
 
@@ -177,8 +174,7 @@ def _warn_of_young_normaliser(trained: Any, rig: Rig) -> None:
     steps = getattr(trained, "num_timesteps", 0)
     for layer, statistics in normalisers_in(rig.layers):
         if 1 <= statistics.count < steps / 2 / getattr(trained, "n_envs", 1):
-            warnings.warn(
+            warn(
                 f"this {type(layer).__name__} has seen {statistics.count:,.0f} observations, and "
-                f"the model {steps:,}; unless it is the one from training, the score is wrong",
-                stacklevel=8,
+                f"the model {steps:,}; unless it is the one from training, the score is wrong"
             )

@@ -41,11 +41,12 @@ class Player:
 
     Attributes:
         reads_env: Whether the policy has read a state or a mask from the environment by itself.
+        may_mean_chances: Whether all that was taken for logits could be parts of a whole.
     """
 
     def __init__(self, actor: Actor, rig: Rig, deterministic: bool, reads: Reads) -> None:
         self.actor, self.rig, self.deterministic = actor, rig, deterministic
-        self.reads_env = False
+        self.reads_env = self.may_mean_chances = False
         self._reads = reads
         self._gives_chances: bool | None = None
         self._actions = np.zeros(0) if rig.all_actions is None else rig.all_actions
@@ -88,9 +89,14 @@ class Player:
 
     def _are_chances(self, scores: np.ndarray) -> bool:
         """The first answer settles whether a policy gives probabilities or logits."""
-        fits = bool((scores >= 0).all() and (abs(scores.sum(axis=1) - 1) < _SUM_TOLERANCE).all())
+        totals = scores.sum(axis=1)
+        are_parts = bool(
+            (scores >= 0).all() and ((totals > 0) & (totals < 1 + _SUM_TOLERANCE)).all()
+        )
+        fits = are_parts and bool((totals > 1 - _SUM_TOLERANCE).all())
         if self._gives_chances is None:
-            self._gives_chances = fits
+            self._gives_chances, self.may_mean_chances = fits, not fits
+        self.may_mean_chances &= are_parts
         if self._gives_chances and not fits:
             raise ValueError(
                 "the probabilities in each state must be zero or more, and add up to 1"

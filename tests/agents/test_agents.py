@@ -4,7 +4,6 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from helpers import global_generators
 from networks import TINY, scrambled
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
@@ -17,7 +16,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNormalize
 
 import serveralloc as sa
-from serveralloc.agents import AGENTS, ExactGapCallback, ServerAllocVecEnv, VecFeatures, train
+from serveralloc.agents import ExactGapCallback, ServerAllocVecEnv, VecFeatures
 from serveralloc.agents.network import LeanMaskablePolicy
 
 DUAL = sa.SingleSite()
@@ -189,26 +188,6 @@ def test_the_lean_network_computes_what_its_parent_does():
     torch.testing.assert_close(ours[:2], theirs[:2])
     # Four standard errors of the likeliest action's share.
     assert np.bincount(actions, minlength=26) / 20_000 == pytest.approx(chances.numpy(), abs=0.015)
-
-
-@pytest.mark.parametrize("agent", AGENTS)
-def test_a_seed_fixes_the_run_and_no_global_generator_is_touched(agent):
-    def generators():
-        return global_generators(), torch.get_rng_state().tolist()
-
-    before, steps = generators(), 2100 if "stock" in agent else 20_000
-    first, again = (train(agent, DUAL, steps=steps, seed=1) for _ in range(2))
-    assert (first.policy, first.curve) == (again.policy, again.curve)
-    assert first.curve[-1] == (steps, sa.evaluate(first.policy, DUAL).gap)
-    assert generators() == before
-
-
-@pytest.mark.parametrize(
-    ("agent", "system", "steps"),
-    [("ppo", DUAL, 400_000), ("q-learning", DUAL, 2_000_000), ("planner", sa.TwoSite(), 200_000)],
-)
-def test_an_agent_learns_to_beat_off_when_idle_by_far(agent, system, steps):
-    assert train(agent, system, steps=steps, seed=0).curve[-1][1] < 0.05
 
 
 def test_a_trained_model_runs_unchanged_on_the_trace_environment():

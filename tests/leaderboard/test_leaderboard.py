@@ -15,6 +15,7 @@ from markdown_it import MarkdownIt
 import serveralloc as sa
 from serveralloc import baselines as b
 from serveralloc.agents import AGENTS
+from serveralloc.agents.catalogue import BUDGETS
 from serveralloc.leaderboard import SCENARIOS, build, submit, to_html
 from serveralloc.leaderboard.jobs import make_job
 from serveralloc.leaderboard.numbers import percent
@@ -58,24 +59,39 @@ def test_the_published_scores_are_recomputed_from_the_package_without_torch(full
             round(row["gap"], 8) for row in rows
         )
         assert {row["kind"] for row in rows} == {"optimal", "simple", "agent"}
-        agents = {row["name"]: row for row in rows if row["kind"] == "agent"}
-        assert set(agents) == set(AGENTS)
-        assert all(row["gap_min"] > -1e-9 and row["seeds"] == 5 for row in agents.values())
-        assert agents["ppo"]["gap"] <= 0.005
-        assert agents["ppo"]["steps"] <= 10_000_000
-        assert [name for name, row in agents.items() if row["uses_model"]] == ["planner"]
+        agents = {(x["name"], x["budget"]): x for x in rows if x["kind"] == "agent"}
+        assert set(agents) == {(name, x) for name, agent in AGENTS.items() for x in agent.budgets}
+        for row in agents.values():
+            assert (row["seeds"], row["steps"], row["false_curves"]) == (5, row["budget"], 0)
+            assert row["gap_min"] > -1e-9
+            assert row["uses_model"] == (row["name"] == "planner")
+        assert agents["ppo", 10_000_000]["gap"] <= 0.005
+        assert agents["actor-critic", 10_000_000]["gap"] <= 0.005
+        assert agents["actor-critic", 1_000_000]["gap"] <= 0.01
+        for name in ("ppo", "actor-critic", "q-learning", "planner"):
+            assert agents[name, 10_000_000]["saturated"] <= 2
 
 
-def test_the_readme_shows_the_boards_figures(full_board):
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    for row in full_board:
-        if row["name"] == "ppo":
-            assert f"| `{row['scenario']}` | {percent(row['gap'])} |" in readme
+def test_the_docs_show_the_boards_figures(full_board):
+    def table(page, columns):
+        text = (ROOT / page).read_text(encoding="utf-8")
+        for scenario in SCENARIOS:
+            cells = " | ".join(gaps[scenario, *column] for column in columns)
+            assert f"| `{scenario}` | {cells} |" in text
+
+    gaps = {(x["scenario"], x["name"], x["budget"]): percent(x["gap"]) for x in full_board}
+    for row in reversed(full_board):
+        gaps[row["scenario"], row["kind"]] = percent(row["gap"])
+    table("README.md", [("actor-critic", 10**6), ("ppo", 10**7), ["simple"], ("stock-ppo", 10**5)])
+    for budget in BUDGETS:
+        names = [name for name, agent in AGENTS.items() if budget in agent.budgets]
+        table("docs/agents.md", [(name, budget) for name in names])
 
 
 def test_the_official_entries_are_those_that_a_sweep_would_make():
     grid = itertools.product(AGENTS, SCENARIOS.values(), range(5))
-    assert {make_job(*run).path(OFFICIAL) for run in grid} == set(OFFICIAL.iterdir())
+    jobs = [make_job(*run, steps) for run in grid for steps in AGENTS[run[0]].budgets]
+    assert {job.path(OFFICIAL) for job in jobs} == set(OFFICIAL.iterdir())
 
 
 def test_seeds_share_a_row_with_their_median_spread_and_saturation():
@@ -174,7 +190,7 @@ def test_names_stay_text_in_every_format(cli):
 def test_the_page_works_offline_at_a_phones_width():
     from playwright.sync_api import sync_playwright
 
-    submit(b.AlwaysOn(), "dual", NASTY, curve=[(10, 0.5), (100, 0.3)])
+    submit(b.AlwaysOn(), "dual", NASTY, curve=[(10, 0.5), (100, 0.2566)])
     Path("board.html").write_text(to_html(build(["dual", "two-site-overload"])), encoding="utf-8")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
@@ -193,7 +209,8 @@ def test_the_page_works_offline_at_a_phones_width():
                 "x => x.map(td => +td.dataset.value)"
             )
             assert gaps == sorted(gaps, reverse=descending)
-        assert page.locator("#s1 polyline").count() == 5 * len(AGENTS) + 1
+        for shape in ("polyline", "polygon"):
+            assert page.locator(f"#s1 {shape}").count() == len(AGENTS) + 1
 
         for summary in page.locator("summary").all():
             summary.click()

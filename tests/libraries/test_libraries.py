@@ -1,4 +1,4 @@
-"""Other people's libraries. `scripts/test-libraries` installs them, and runs this folder."""
+"""Other people's libraries. `scripts/test-more` installs them, and runs this folder."""
 
 import os
 import subprocess

@@ -1,8 +1,7 @@
 """What every kind of policy is to the scorer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -76,7 +75,6 @@ class Actor(ABC):
         """Drop the state that a recurrent network carries."""
         self._state = None
 
-    @contextmanager
-    def ready(self) -> Iterator[None]:
+    def ready(self) -> AbstractContextManager[None]:
         """The policy is asked within this block."""
-        yield
+        return nullcontext()

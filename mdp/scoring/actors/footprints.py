@@ -31,7 +31,8 @@ def footprint(policy: Any) -> list[Any]:
         _state_of(np.random),
         torch and bytes(torch.get_rng_state().numpy()),
     ]
-    waiting, met = deque([policy]), {}
+    waiting = deque([policy])
+    met: dict[int, Any] = {}
     while waiting and len(met) < _MOST_OBJECTS:
         thing = waiting.popleft()
         if isinstance(thing, int | float | str | np.number):

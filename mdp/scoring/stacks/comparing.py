@@ -2,13 +2,13 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...checks import warn
 from ...model import Model
 from ...solver.caps import first_caps
 from ...states import Caps
@@ -134,10 +134,9 @@ def warn_if_wrappers_matter(source: Any) -> None:
         differs = rig.n_actions == model.n_actions and ours.steps != plain.steps
         differs |= seen.shape == counts.shape and are_counts(seen) and not same(seen, counts)
     if differs:
-        warnings.warn(
+        warn(
             "this environment's wrappers change the actions or the counts, and a table, an array "
-            "or a baseline is scored without them; to play it behind them, pass it as a function",
-            stacklevel=4,
+            "or a baseline is scored without them; to play it behind them, pass it as a function"
         )
 
 
@@ -151,8 +150,7 @@ def warn_if_copies_differ(rig: Rig) -> None:
     rig.show([min(1, rig.model.n_states - 1)])
     seen = rig.each_copy()
     if not all(same(observation, seen[0]) for observation in seen):
-        warnings.warn(
+        warn(
             "the copies of this vector environment show one state differently, as they do when "
-            "each has its own normaliser; this is the score in the first copy",
-            stacklevel=6,
+            "each has its own normaliser; this is the score in the first copy"
         )

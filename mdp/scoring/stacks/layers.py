@@ -117,9 +117,8 @@ def passes_actions(layer: Any) -> bool:
 def _is_defined_by(layer: Any, method: str, classes: dict[str, set[str]]) -> bool:
     function = getattr(type(layer), method)
     library, owner = function.__module__.partition(".")[0], function.__qualname__.partition(".")[0]
-    # A method that was put on the instance is the user's, unless we put it there.
-    own = vars(layer).get(method)
-    is_replaced = own is not None and not hasattr(own, "__self__")
+    # A method on the instance is the user's, unless it is another object's, as ours are.
+    is_replaced = method in vars(layer) and getattr(vars(layer)[method], "__self__", layer) is layer
     return owner in classes.get(library, ()) and not is_replaced
 
 

@@ -14,7 +14,7 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecNormalize
-from stacks import IdleTimer, make
+from stacks import IdleTimer, fitted, make
 from torch.distributions import Categorical
 
 import serveralloc as sa
@@ -57,6 +57,12 @@ def test_a_distribution_is_sampled_as_it_is_with_no_mask():
     law = Categorical(logits=torch.tensor([0.0, 2, 1, 1]))
     expected = sa.evaluate(np.tile(law.probs.numpy(), (216, 1)), DUAL).objective
     assert sa.evaluate(lambda x: law, DUAL, deterministic=False).objective == close(expected, 1e-5)
+
+
+def test_probabilities_that_were_masked_and_not_normalised_draw_a_warning():
+    env = make()
+    with pytest.warns(UserWarning, match="divide them by their sum"):
+        sa.evaluate(lambda x: env.unwrapped.action_masks() / 4, env, deterministic=False)
 
 
 def test_a_wrapper_that_acts_in_one_state_of_many_counts_for_a_sampling_policy():
@@ -158,8 +164,9 @@ def rarely(draw):
     ],
 )
 def test_memory_or_chance_that_is_too_rare_for_the_audit_draws_a_warning(policy):
-    with pytest.warns(UserWarning, match="the score assumes that it never does"):
+    with pytest.warns(UserWarning, match="the score assumes that it never does") as caught:
         sa.evaluate(policy, DUAL)
+    assert caught[0].filename == __file__
 
 
 def test_a_cache_or_a_library_model_inside_a_function_draws_none():
@@ -230,3 +237,10 @@ def test_a_new_normaliser_that_has_seen_a_little_draws_a_warning():
         env.step([1])
     with pytest.warns(UserWarning, match="has seen 21 observations, and the model 128"):
         sa.evaluate(PPO.load("model.zip", env=env), env)
+
+
+def test_a_model_that_saw_raw_counts_is_refused_behind_a_normaliser():
+    model = DQN("MlpPolicy", make(), seed=0, buffer_size=100).learn(60)
+    model.save("model.zip")
+    with pytest.raises(ValueError, match="other observations"):
+        sa.evaluate(DQN.load("model.zip"), fitted(wrappers.NormalizeObservation(make())))

@@ -103,6 +103,8 @@ def test_a_recurrent_models_state_is_carried_from_step_to_step(monkeypatch):
     monkeypatch.setattr(model, "predict", predict)
     with pytest.raises(ValueError, match=r"recurrent.*estimate_gap"):
         sa.evaluate(model, DUAL)
+    with pytest.raises(ValueError, match=r"recurrent.*estimate_gap"):
+        sa.simulate(model, DUAL)
     sa.estimate_gap(model, DUAL, 1000)
     assert calls[0][0] is None
     assert all(

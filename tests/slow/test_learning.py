@@ -1,0 +1,57 @@
+"""The agents, the examples and the README's first lines really learn."""
+
+import pytest
+import torch
+from helpers import ROOT, global_generators, python_in, run
+
+import serveralloc as sa
+from serveralloc.agents import AGENTS, train
+
+DUAL = sa.SingleSite()
+
+
+def test_the_readmes_first_example_beats_every_fixed_pool():
+    printed = run("-c", python_in(ROOT / "README.md"))
+    assert float(printed.partition("%")[0]) < 18
+
+
+@pytest.mark.parametrize("name", ["own_agent.py", "train_with_sb3.py"])
+def test_an_example_learns_and_lands_on_the_board(name):
+    run(ROOT / "examples" / name)
+    (row,) = [x for x in sa.leaderboard.build("dual", official=False).rows if x.kind == "agent"]
+    # Better than any policy that never changes its fleet.
+    assert row.gap < 0.18
+
+
+@pytest.mark.parametrize(
+    ("agent", "system", "steps"),
+    [("ppo", DUAL, 400_000), ("q-learning", DUAL, 2_000_000), ("planner", sa.TwoSite(), 200_000)],
+)
+def test_an_agent_learns_to_beat_off_when_idle_by_far(agent, system, steps):
+    assert train(agent, system, steps=steps, seed=0).curve[-1][1] < 0.05
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        sa.SingleSite(2.5, setup_time=3, delay_weight=0.6, max_servers=5),
+        sa.TwoSite((0.6, 0.45), setup_time=1, delay_weight=2, transfer_time=0.5),
+    ],
+)
+def test_the_actor_critic_comes_within_a_percent_outside_the_suite(system):
+    assert sorted(train("actor-critic", system, seed=x).curve[-1][1] for x in range(3))[1] < 0.01
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_a_seed_fixes_the_run_and_no_global_generator_is_touched(agent):
+    def generators():
+        return global_generators(), torch.get_rng_state().tolist()
+
+    before, steps = (
+        generators(),
+        {"stock": 2100, "shaped": 5000, "actor": 2000}.get(agent.split("-")[0], 20_000),
+    )
+    first, again = (train(agent, DUAL, steps=steps, seed=1) for _ in range(2))
+    assert (first.policy, first.curve) == (again.policy, again.curve)
+    assert first.curve[-1] == (steps, sa.evaluate(first.policy, DUAL).gap)
+    assert generators() == before

@@ -10,6 +10,7 @@ from unittest.mock import patch
 import gymnasium as gym
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 from stable_baselines3 import PPO
 
 import serveralloc as sa
@@ -67,6 +68,8 @@ if __name__ == "__main__":
             ticks, regret = np.cumsum(steps, axis=0).T
             axes.loglog(ticks[ticks >= 1000], regret[ticks >= 1000], label=name)
             print(f"{name}: {regret[-1]:,.0f} in {ticks[-1]:,.0f} ticks")
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter(EngFormatter(sep=""))
         axes.set(xlabel="environment steps (ticks)", ylabel="cumulative regret")
         axes.set_title("What learning costs on dual, exploration included")
         axes.legend()

@@ -67,6 +67,14 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
         self._last: tuple[np.ndarray, np.ndarray] | None = None
         self._is_reset = False
 
+    @property
+    def state(self) -> np.ndarray:
+        """The current counts, with a row for each copy."""
+        note_read(self)
+        if self._walks:
+            return self._lent_counts(self._walks, self.num_envs).astype(np.int32)
+        return self._dynamics.model.space.states[self._states]
+
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:

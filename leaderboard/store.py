@@ -11,8 +11,8 @@ from typing import Any
 from ..mdp.checks import count, warn
 from ..mdp.files import PathLike
 from ..mdp.scenarios import scenario_named, scenario_of
-from ..mdp.scoring.actors.base import NoExactScore
 from ..mdp.scoring.policies import write_out
+from ..mdp.scoring.refusals import NoExactScore
 from ..mdp.scoring.runs import RecordedRun, record
 from ..mdp.systems import as_system
 from .entries import Entry, StoredPolicy, check_name, entry_to_document, library_versions

@@ -137,7 +137,7 @@ def as_system(source: Any) -> System:
     """The system itself, or the one behind an environment or vector environment."""
     base = getattr(source, "unwrapped", None)
     # The private name, since anyone can put an attribute called `system` on a wrapper.
-    system = getattr(base, "_system", getattr(base, "system", source))
+    system = getattr(base, "_system", source)
     if not isinstance(system, System) and hasattr(base, "get_attr"):
         system, *others = _systems_of_copies(base)
         if any(other != system for other in others):
@@ -146,9 +146,17 @@ def as_system(source: Any) -> System:
                 "pass one of the copies, or a system"
             )
     if not isinstance(system, System):
-        hint = (
-            "; leaderboard.SCENARIOS has the scenarios by name" if isinstance(source, str) else ""
-        )
+        # An environment of the user's own may name its system.
+        system = getattr(base, "system", None)
+    if not isinstance(system, System):
+        hint = ""
+        if isinstance(source, str):
+            hint = "; leaderboard.SCENARIOS has the scenarios by name"
+        elif hasattr(source, "get_env_attr"):
+            hint = (
+                "; for Tianshou pass one Gymnasium environment, inside TransformObservation(env, "
+                "envs.obs_rms.norm, None) if the policy was trained behind VectorEnvNormObs"
+            )
         raise TypeError(
             "expected a SingleSite, a TwoSite or one of their environments, "
             f"not {type(source).__name__}{hint}"

@@ -4,8 +4,11 @@ import threading
 
 import gymnasium as gym
 import numpy as np
+import pytest
 from gymnasium import spaces
 from scipy import stats
+
+BRIEFLY_FITTED = pytest.mark.filterwarnings("ignore:.*has seen only")
 
 
 def make(**keywords):

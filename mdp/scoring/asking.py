@@ -10,12 +10,14 @@ import numpy as np
 
 from ..checks import warn
 from ..model import Model
-from .actors.base import Answer, NoExactScore
-from .audit import Script, audit_policy, audit_wrappers
+from .actors.base import Answer
+from .audit import Script, audit_policy
 from .players import Player, playing
+from .refusals import NoExactScore
 from .stacks.batches import each, joined, rows_of
 from .stacks.comparing import patience_of, warn_if_copies_differ
 from .stacks.rigs import Rig
+from .stacks.trials import audit_wrappers
 
 __all__ = ["ask_everywhere"]
 

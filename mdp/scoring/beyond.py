@@ -11,9 +11,9 @@ from ..solver.optimum import model_of
 from ..systems import as_system
 from .actors.functions import Function
 from .actors.trained import is_trained_model
-from .audit import audit_wrappers
 from .players import playing
 from .stacks.comparing import small_model
+from .stacks.trials import audit_wrappers
 
 __all__ = ["deciding"]
 

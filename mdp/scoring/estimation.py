@@ -69,7 +69,7 @@ def play(
     progress: bool | None = None,
     in_ticks: bool = False,
 ) -> list[np.ndarray]:
-    """For each copy, rows of (state, action, ticks). Copy i draws from the seed `[seed, i]`.
+    """For each copy, rows of (state, action, ticks).
 
     With `in_ticks`, `steps` counts ticks and not decisions.
     """
@@ -83,7 +83,7 @@ def play(
         player.rig.show([0] * copies)
         player.actor.forget()
         for i, walk in enumerate(player.rig.walks):
-            walk.seed([seed, i])
+            walk.seed_copy(seed, i)
         shown = sys.stderr.isatty() if progress is None else progress
         rng = np.random.default_rng([seed, copies, 1])
         return _run(player, steps // copies, in_ticks, rng, shown)
@@ -92,7 +92,7 @@ def play(
 def _run_table(table: np.ndarray, model: Model, ticks: int, seed: int) -> np.ndarray:
     """An action, or the chance of each, for every state needs no environment."""
     walk, rng = Walk(model), np.random.default_rng([seed, 1, 1])
-    walk.seed([seed, 0])
+    walk.seed_copy(seed, 0)
     if table.ndim == 1:
         return walk.follow(table.item, ticks)
     sums = table.cumsum(axis=1)

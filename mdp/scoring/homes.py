@@ -13,11 +13,13 @@ import numpy as np
 from ..checks import warn
 from ..model import Model
 from ..systems import System
+from .refusals import NoExactScore
 from .stacks.batches import leaves, rows_of, same, stacked
 from .stacks.comparing import are_counts, conduct_of
 from .stacks.copies import is_closed
 from .stacks.layers import check_fitted, comes_from, kind_of, layers_of, normalisers_in
 from .stacks.rigs import BareRig, Rig, borrowed
+from .stacks.trials import audit_wrappers
 
 __all__ = ["OtherObservations", "home_of"]
 
@@ -38,9 +40,10 @@ class OtherObservations(ValueError):
 def home_of(trained: Any, passed: Any, model: Model, deterministic: bool) -> Iterator[Rig]:
     """Borrow the model's own environment if it has one, and else the one that was passed."""
     own = getattr(trained, "env", None)
+    trained_for = getattr(trained, "num_timesteps", 0) / (getattr(trained, "n_envs", None) or 1)
     if not kind_of(own) or is_closed(layers_of(own)[-1]):
         with borrowed(passed, model) as rig:
-            check_fitted(rig.layers)
+            check_fitted(rig.layers, trained_for)
             _check_spaces(trained, rig)
             _check_last_observations(trained, rig)
             yield rig
@@ -49,23 +52,26 @@ def home_of(trained: Any, passed: Any, model: Model, deterministic: bool) -> Ite
     expected = None
     if passed is not own and not isinstance(passed, System):
         with borrowed(passed, model) as rig:
-            expected = conduct_of(rig)
+            check_fitted(rig.layers, trained_for)
+            expected, is_normalised = conduct_of(rig), any(normalisers_in(rig.layers))
     with borrowed(own, model) as rig:
         # What was passed may name the system alone, or an inner part of the same stack.
         parts = [*rig.inner(), BareRig(model)]
         if expected and not any(
             expected.matches(conduct_of(part), deterministic) for part in parts
         ):
+            # A model that lacks the normaliser was probably loaded with the wrong environment.
+            is_doubtful = is_normalised and not any(normalisers_in(rig.layers))
+            other_way = "" if is_doubtful else "; to score it in its own, pass model.get_env()"
             raise ValueError(
                 "the model has an environment of its own, and the one that you passed shows or "
                 "does something else. To score it in the one that you passed, pass model.policy in "
-                "place of the model; to score it in its own, pass model.get_env()"
+                f"place of the model{other_way}"
             )
-        check_fitted(rig.layers)
+        check_fitted(rig.layers, trained_for)
         _check_spaces(trained, rig)
         if getattr(trained, "_last_obs", None) is None:
             _warn_of_lost_normaliser(trained, rig)
-            _warn_of_young_normaliser(trained, rig)
         yield rig
 
 
@@ -88,9 +94,10 @@ def _check_spaces(trained: Any, rig: Rig) -> None:
     if (shown is not None and space != shown) or (has_counts and not _spans(space, most)):
         if _shows_counts(rig) and not _could_hold_counts(space):
             raise OtherObservations
+        here = f"counts up to {most.tolist()}" if shown is None or space == shown else shown
         warn(
-            f"the model's observation space, {space}, is not this system's, whose counts go up to "
-            f"{most.tolist()}; it was probably trained on another system"
+            f"the model's observation space is {space}, and here it is {here}; it was probably "
+            "trained on another system, or behind other wrappers"
         )
 
 
@@ -140,6 +147,10 @@ def _check_last_observations(trained: Any, rig: Rig) -> None:
         if not are_counts(rows):
             raise OtherObservations
     elif not any(np.isclose(rows, x, 0.02, 0.02).all(axis=1).any() for x in _all_shown(rig)):
+        try:
+            audit_wrappers(rig)
+        except NoExactScore:
+            return  # Behind wrappers with memory, no single state shows what a run did.
         if are_counts(rows) or not any(normalisers_in(rig.layers)):
             raise OtherObservations
         warn(
@@ -168,13 +179,3 @@ def _warn_of_lost_normaliser(trained: Any, rig: Rig) -> None:
             "the model was trained behind a VecNormalize, and this environment has none; unless "
             "that normalised rewards alone, load the model with it, or the score is wrong"
         )
-
-
-def _warn_of_young_normaliser(trained: Any, rig: Rig) -> None:
-    steps = getattr(trained, "num_timesteps", 0)
-    for layer, statistics in normalisers_in(rig.layers):
-        if 1 <= statistics.count < steps / 2 / getattr(trained, "n_envs", 1):
-            warn(
-                f"this {type(layer).__name__} has seen {statistics.count:,.0f} observations, and "
-                f"the model {steps:,}; unless it is the one from training, the score is wrong"
-            )

@@ -19,7 +19,7 @@ __all__ = ["GapEstimate", "estimate_from", "is_saturated", "regret_of"]
 
 # Even the optimum touches the chosen cap on servers, when it races setups.
 _NEGLIGIBLE_AT_SERVER_CAP = 1e-3
-_BATCHES, _WARMUP = 20, 0.05
+_BATCHES, _WARMUP = 10, 0.05
 # What rounding leaves in the solver's values.
 _ROUNDING = 1e-9
 
@@ -97,13 +97,17 @@ def estimate_from(best: Solved, runs: list[np.ndarray], confidence: float) -> Ga
 
 
 def _interval(means: np.ndarray, confidence: float) -> tuple[float, float]:
-    """Student's interval, taken on the logarithm.
+    """Student's interval, taken on the logarithm, with Edgeworth's term for skew at the top.
 
     A run that meets few of the rare, costly stretches has both a low mean and a low spread. So the
     interval has to reach further up than down.
     """
-    mean, error = float(means.mean()), float(means.std(ddof=1)) / math.sqrt(len(means))
-    if mean < _ROUNDING:
-        return -_ROUNDING, 2 * _ROUNDING
-    factor = math.exp(float(stdtrit(len(means) - 1, (1 + confidence) / 2)) * error / mean)
-    return mean / factor - _ROUNDING, mean * factor + _ROUNDING
+    n, mean, spread = len(means), float(means.mean()), float(means.std(ddof=1))
+    if mean < _ROUNDING or spread == 0:
+        return mean - _ROUNDING, mean + _ROUNDING
+    error, quantile = spread / mean / math.sqrt(n), float(stdtrit(n - 1, (1 + confidence) / 2))
+    skew = n / (n - 1) / (n - 2) * float((((means - mean) / spread) ** 3).sum())
+    reach = error * (quantile + max(skew, 0) * (2 * quantile**2 + 1) / (6 * math.sqrt(n)))
+    # The square is empirical. It matters only in runs that are short for their policy's queues.
+    low, high = mean * math.exp(-quantile * error), mean * math.exp(min(reach + reach**2, 100))
+    return low - _ROUNDING, high + _ROUNDING

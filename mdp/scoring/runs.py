@@ -36,9 +36,9 @@ class RecordedRun:
     """Some copies' runs from the empty system.
 
     Attributes:
-        seed: Copy i draws from NumPy's default generator, seeded with `[seed, i]`.
+        seed: What `Walk.seed_copy` takes.
         actions: For each copy, a letter for the action of each tick, with a for action 0.
-        digest: SHA-256 of the index of the state before each tick.
+        digest: SHA-256 of each tick's state and action.
     """
 
     system: System
@@ -78,20 +78,20 @@ def rescore(run: RecordedRun) -> GapEstimate:
         raise ValueError("its run was made for other caps than its system has")
     walk, replays = Walk(best.model), []
     for i, letters in enumerate(run.actions):
-        walk.seed([run.seed, i])
+        walk.seed_copy(run.seed, i)
         walk.put(0)
         actions = (ord(letter) - ord("a") for letter in letters)
         replays.append(walk.follow(partial(next, actions), len(letters)))
     if _digest(replays) != run.digest:
         raise ValueError(
-            "THE REPLAY DIVERGED: its seed and actions do not lead through the states that were "
+            "THE REPLAY DIVERGED: its seed and actions do not give the run that was "
             "recorded, so the file was changed, or NumPy's generator has; submit the policy again"
         )
     return estimate_from(best, replays, _CONFIDENCE)
 
 
 def _digest(runs: list[np.ndarray]) -> str:
-    return hashlib.sha256(b"".join(run[:, 0].astype("<i4").tobytes() for run in runs)).hexdigest()
+    return hashlib.sha256(b"".join(run[:, :2].astype("<i4").tobytes() for run in runs)).hexdigest()
 
 
 def run_to_document(run: RecordedRun) -> dict[str, Any]:

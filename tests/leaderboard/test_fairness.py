@@ -153,7 +153,12 @@ def test_a_policy_with_memory_stores_a_small_run_that_the_board_replays(cli, tim
 
     honest = document_at(timers_entry)
     (letters,) = honest["policy"]["actions"]
-    for change in ({"seed": 4}, {"actions": [letters.replace("d", "a")]}, {"digest": "0" * 64}):
+    for change in (
+        {"seed": 4},
+        {"actions": [letters.replace("d", "a")]},
+        {"digest": "0" * 64},
+        {"actions": [letters[:-1] + ("b" if letters[-1] == "a" else "a")]},
+    ):
         document = honest | {"policy": honest["policy"] | change}
         timers_entry.write_bytes(gzip.compress(json.dumps(document).encode()))
         result = cli("leaderboard", "--no-official", "--scenario", "dual")

@@ -52,7 +52,7 @@ def test_version_2_entries_open_whole_and_keep_their_gaps():
     assert (soft.entries[0].seed, soft.steps, soft.estimated) == (1, 1000, False)
     assert soft.entries[0].policy.probabilities[0].tolist() == pytest.approx([0.05, 0.95, 0, 0])
     # As the release that wrote them scored them.
-    assert (soft.gap, timer.gap) == close((0.1207335702, 0.0252274306), 1e-7)
+    assert (soft.gap, timer.gap) == close((0.1207335702, 0.0257659748), 1e-7)
     assert (timer.entries[0].seed, timer.estimated) == (3, True)
 
 

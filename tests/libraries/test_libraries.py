@@ -11,12 +11,19 @@ import numpy as np
 import pytest
 import torch
 from helpers import ALL_IDS, ROOT, close
-from tensordict.nn import TensorDictModule
+from tensordict.nn import TensorDictModule, TensorDictSequential
 from tianshou.algorithm.modelfree.dqn import DiscreteQLearningPolicy
 from tianshou.algorithm.modelfree.reinforce import DiscreteActorPolicy
+from tianshou.env import DummyVectorEnv, VectorEnvNormObs
 from tianshou.utils.net.common import Net, Recurrent
-from torchrl.envs import GymEnv, ObservationNorm, TransformedEnv, check_env_specs
-from torchrl.modules import MaskedCategorical, ProbabilisticActor, QValueActor
+from torchrl.envs import GymEnv, ObservationNorm, StepCounter, TransformedEnv, check_env_specs
+from torchrl.modules import (
+    EGreedyModule,
+    LSTMModule,
+    MaskedCategorical,
+    ProbabilisticActor,
+    QValueActor,
+)
 
 import serveralloc as sa
 
@@ -78,6 +85,53 @@ def test_torchrls_actors_are_scored_as_they_play():
     assert sa.tabulate(masked, env) == sa.tabulate(allowed.argmax(axis=1), DUAL)
     expected = sa.evaluate(softmax(allowed), DUAL).objective
     assert sa.evaluate(masked, env, deterministic=False).objective == close(expected, 1e-4)
+
+
+def test_torchrls_actors_sample_inside_a_container_too():
+    env, net = (
+        TransformedEnv(GymEnv("ServerAlloc-v0", categorical_action_encoding=True), StepCounter()),
+        linear(),
+    )
+    actor = ProbabilisticActor(
+        TensorDictModule(net, ["observation"], ["logits"]),
+        in_keys=["logits"],
+        distribution_class=torch.distributions.Categorical,
+    )
+    first = TensorDictModule(lambda x: x, ["observation"], ["observation"])
+    score = sa.evaluate(TensorDictSequential(first, actor), env, deterministic=False)
+    assert score.objective == close(sa.evaluate(softmax(outputs(net)), DUAL).objective, 1e-4)
+
+    greedy = QValueActor(net, in_keys=["observation"], spec=env.action_spec)
+    exploring = TensorDictSequential(greedy, EGreedyModule(env.action_spec, 0.5, 0.5))
+    assert sa.tabulate(exploring, env) == sa.tabulate(greedy, env)
+    with pytest.raises(ValueError, match="estimate_gap"):
+        sa.evaluate(exploring, env, deterministic=False)
+
+
+def test_torchrls_recurrent_actor_gets_its_state_back():
+    def head(hidden):
+        seen.append(hidden.tolist())
+        return torch.ones(len(hidden), dtype=torch.long)
+
+    lstm, seen = LSTMModule(3, 2, in_key="observation", out_key="hidden"), []
+    actor = TensorDictSequential(lstm, TensorDictModule(head, ["hidden"], ["action"]))
+    with pytest.raises(ValueError, match="estimate_gap"):
+        sa.evaluate(actor, DUAL)
+    sa.estimate_gap(actor, DUAL, 1000)
+    # With no memory, there would be one output for each of a few states.
+    assert len({str(x) for x in seen}) > 200
+
+
+def test_tianshous_normaliser_is_refused_and_the_advice_works():
+    envs, net = VectorEnvNormObs(DummyVectorEnv([lambda: gym.make("ServerAlloc-v0")])), linear()
+    envs.reset(seed=0)
+    for _ in range(50):
+        envs.step([1])
+    with pytest.raises(TypeError, match=r"TransformObservation\(env, envs.obs_rms.norm, None\)"):
+        sa.evaluate(net, envs)
+    env = gym.wrappers.TransformObservation(gym.make("ServerAlloc-v0"), envs.obs_rms.norm, None)
+    scores = net(torch.tensor(envs.obs_rms.norm(STATES.numpy())).float()).detach()
+    assert (sa.tabulate(net, env).actions == np.where(MASKS, scores, -np.inf).argmax(axis=1)).all()
 
 
 def test_torchrls_transforms_are_refused_and_the_advice_works():

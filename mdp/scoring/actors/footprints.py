@@ -1,7 +1,7 @@
-"""Whether a call changes anything that the policy can reach: its variables, or a generator.
+"""What a policy can reach: variables and generators that a call changes, and stale sources.
 
-That is no proof of memory, since it may count its calls for a log, or draw a number that it never
-uses. But a timer or an exploration that is too rare for any audit leaves this trace at once.
+Neither is proof, since it may count its calls for a log, or hold an environment that it never
+reads. But a timer or an exploration that is too rare for any audit leaves its trace here at once.
 """
 
 import functools
@@ -15,12 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from ..stacks.layers import kind_of
+from ..stacks.layers import kind_of, layers_of
 from .tensors import loaded_torch
 
-__all__ = ["footprint"]
+__all__ = ["footprint", "stale_source"]
 
 _MOST_OBJECTS, _MOST_ITEMS, _MOST_NUMBERS = 2000, 100, 10_000
+_NUMBERS_AND_TEXT = int | float | str | np.number
 
 
 def footprint(policy: Any) -> list[Any]:
@@ -31,17 +32,36 @@ def footprint(policy: Any) -> list[Any]:
         _state_of(np.random),
         torch and bytes(torch.get_rng_state().numpy()),
     ]
-    waiting = deque([policy])
-    met: dict[int, Any] = {}
+    return marks + [_mark(thing) for thing in _reachable(policy)]
+
+
+def stale_source(policy: Any, lent: list[Any], mask: np.ndarray) -> str | None:
+    """Something within reach that holds a mask, and does not follow the lent environment."""
+    for thing in _reachable(policy):
+        owner = thing.__self__ if isinstance(thing, MethodType) else thing
+        if kind_of(owner) and "processes" in vars(base := layers_of(owner)[-1]):
+            # Our own environments notice a read, but those in other processes cannot.
+            is_lent = any(base is layer for layer in lent)
+            if not is_lent or (owner is not thing and owner is base):
+                return f"a {type(base).__name__}"
+        held = thing.get("action_mask") if isinstance(thing, dict) else None
+        if isinstance(held, np.ndarray) and held.shape[-1:] == mask.shape and (held != mask).any():
+            return "an info with an action_mask"
+    return None
+
+
+def _reachable(policy: Any) -> list[Any]:
+    waiting, found = deque([policy]), []
+    met: set[int] = set()
     while waiting and len(met) < _MOST_OBJECTS:
         thing = waiting.popleft()
-        if isinstance(thing, int | float | str | np.number):
-            marks.append(repr(thing))
+        if isinstance(thing, _NUMBERS_AND_TEXT):
+            found.append(thing)
         elif id(thing) not in met:
-            met[id(thing)] = thing
-            marks.append(_mark(thing))
+            met.add(id(thing))
+            found.append(thing)
             waiting.extend(_parts(thing))
-    return marks
+    return found
 
 
 def _state_of(generator: Any) -> tuple[bytes, int]:
@@ -50,6 +70,8 @@ def _state_of(generator: Any) -> tuple[bytes, int]:
 
 
 def _mark(thing: Any) -> Any:
+    if isinstance(thing, _NUMBERS_AND_TEXT):
+        return repr(thing)
     if isinstance(thing, np.random.Generator):
         return repr(thing.bit_generator.state)
     if isinstance(thing, np.random.RandomState):

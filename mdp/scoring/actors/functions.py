@@ -8,7 +8,7 @@ import numpy as np
 from .base import Actor, Answer, Sight
 from .tensors import as_array, as_tensors, is_law, loaded_torch
 
-__all__ = ["Function", "read_batch"]
+__all__ = ["Function", "main_part", "read_batch"]
 
 
 class _WrongForm(ValueError):
@@ -34,7 +34,7 @@ class Function(Actor):
             return self._form(sight)
         forms = [(self._one, False), (self._batch, True)]
         if loaded_torch():
-            forms += [(self._tensor_batch, True), (self._one_tensor, False)]
+            forms += [(self._one_tensor, False), (self._tensor_batch, True)]
         # Last, because four whole numbers may also be the actions of four copies.
         forms.append((self._one_with_whole_scores, False))
         errors: list[Exception] = []
@@ -73,7 +73,7 @@ def _read_one(result: Any, sight: Sight, kinds: str = "f") -> Answer:
         return Answer([result])
     if sight.n_actions is None:
         return Answer([as_array(result) if hasattr(result, "detach") else result])
-    array = _main_part(result, sight)
+    array = main_part(result, sight)
     if array.shape in ((), (1,)):
         return Answer([array.item()])
     if array.shape in ((sight.n_actions,), (1, sight.n_actions)) and array.dtype.kind in kinds:
@@ -83,7 +83,7 @@ def _read_one(result: Any, sight: Sight, kinds: str = "f") -> Answer:
 
 def read_batch(result: Any, sight: Sight) -> Answer:
     """An action for each row, or a score for each of its actions."""
-    array = _main_part(result, sight)
+    array = main_part(result, sight)
     if sight.n_actions is None and array.shape[:1] == (sight.size,):
         return Answer(array)
     if array.shape in ((sight.size,), (sight.size, 1)):
@@ -93,7 +93,7 @@ def read_batch(result: Any, sight: Sight) -> Answer:
     raise _wrong_form(array, sight)
 
 
-def _main_part(result: Any, sight: Sight) -> np.ndarray:
+def main_part(result: Any, sight: Sight) -> np.ndarray:
     """Of a tuple such as (action, log_prob) or (value, logits), the action or the scores."""
     if not isinstance(result, tuple) or not result:
         return as_array(result)

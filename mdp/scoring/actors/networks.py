@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..stacks.batches import repeated
+from ..stacks.batches import repeated, rows_of
 from ..stacks.layers import comes_from
 from .base import Actor, Answer, Sight
-from .functions import Function, read_batch
+from .functions import Function, main_part, read_batch
 from .tensors import as_array, as_tensors, inferring
 
 __all__ = ["TensorDictNetwork", "TianshouNetwork", "TorchNetwork"]
@@ -35,15 +35,17 @@ class TorchNetwork(_Network):
 
     def __init__(self, module: Any) -> None:
         super().__init__(module)
-        if type(module).forward.__name__ == "_forward_unimplemented":
+        if getattr(module.forward, "__name__", "") == "_forward_unimplemented":
             parts = ", ".join(f".{name}" for name, _ in module.named_children()) or "it has none"
             raise TypeError(
                 f"{type(module).__name__} has no forward(); pass the part of it that gives logits "
-                f"or Q-values ({parts}), or a function that does"
+                f"or Q-values ({parts}), or for a policy that samples with no mask a function "
+                "such as lambda x: Categorical(logits=agent.actor(x))"
             )
         self.users_code = module
-        parameters = inspect.signature(module.forward).parameters
-        self._takes_state = self.has_memory and len(parameters) > 1
+        self._takes_state = (
+            self.has_memory and len(inspect.signature(module.forward).parameters) > 1
+        )
         self._has_answered = False
         self._as_function: Function | None = None
 
@@ -51,6 +53,8 @@ class TorchNetwork(_Network):
         if self._as_function:
             return self._as_function.answer(sight, deterministic)
         try:
+            if not self._has_answered and not self.has_memory:
+                self._check_rows_are_apart(sight)
             answer = read_batch(
                 self._call(as_tensors(sight.batch, self._module), sight.size), sight
             )
@@ -60,6 +64,16 @@ class TorchNetwork(_Network):
             answer = self._answer_as_function(sight, deterministic, error)
         self._has_answered = True
         return answer
+
+    def _check_rows_are_apart(self, sight: Sight) -> None:
+        """A module for one observation may mix a batch's rows, as a softmax over dim 0 does."""
+        firsts = []
+        for size in (1, 2, 1):
+            batch = as_tensors(repeated(rows_of(sight.batch, slice(1)), size), self._module)
+            firsts.append(main_part(self._module(batch), sight)[0])
+        alone, paired, again = firsts
+        if np.array_equal(alone, again) and not np.allclose(alone, paired, 1e-3, 1e-3, True):
+            raise ValueError("its answer for one row depends on the other rows")
 
     def _call(self, batch: Any, size: int) -> Any:
         if not self._takes_state:
@@ -112,30 +126,38 @@ class TensorDictNetwork(_Network):
         inputs = dict(batch) if isinstance(batch, dict) else {"observation": batch}
         if "action_mask" in self._module.in_keys:
             inputs.setdefault("action_mask", repeated(sight.masks(), sight.size))
-        if missing := [key for key in self._module.in_keys if key not in inputs]:
+        data = tensordict.TensorDict(as_tensors(inputs, self._module), [sight.size])
+        if self.has_memory:
+            data.update(self._state if self._state is not None else {})
+            data["is_init"] = as_tensors(sight.starts[:, None])
+        elif missing := [key for key in self._module.in_keys if key not in inputs]:
             raise ValueError(
                 f"the module reads {missing[0]!r}, which the environment does not give; pass a "
                 "function of an observation that builds the module's TensorDict and calls it"
             )
-        data = tensordict.TensorDict(as_tensors(inputs, self._module), [sight.size])
-        if not deterministic:
-            self._check_noise()
-            if hasattr(self._module, "get_dist"):
-                return _from_law(self._module.get_dist(data), deterministic)
-        with tensordict.nn.set_interaction_type(tensordict.nn.InteractionType.DETERMINISTIC):
+        sampler = None if deterministic else self._sampler()
+        # With no sampler to read, it draws for itself, which only an estimate can score.
+        mode = "DETERMINISTIC" if deterministic or sampler is not None else "RANDOM"
+        with tensordict.nn.set_interaction_type(tensordict.nn.InteractionType[mode]):
             data = self._module(data)
+        self._state = data.get("next", None)
+        if sampler is not None:
+            return _from_law(sampler.get_dist(data), deterministic)
         if "action" not in self._module.out_keys:
             return read_batch(data[self._module.out_keys[0]], sight)
         actions = as_array(data["action"])
         is_one_hot = actions.shape[1:] == (sight.n_actions,)
         return Answer(actions.argmax(axis=1)) if is_one_hot else read_batch(actions, sight)
 
-    def _check_noise(self) -> None:
-        if any(comes_from(part, "torchrl", "EGreedyModule") for part in self._module.modules()):
-            raise ValueError(
-                "deterministic=False cannot read an EGreedyModule's probabilities; pass a function "
-                "that returns them, or leave deterministic=True for the greedy policy"
-            )
+    def _sampler(self) -> Any:
+        """The part that draws the action, if it is the last to write one."""
+        leaves = (
+            x
+            for x in self._module.modules()
+            if not comes_from(x, "tensordict", "TensorDictSequential")
+        )
+        writers = [x for x in leaves if "action" in getattr(x, "out_keys", ())]
+        return writers[-1] if writers and hasattr(writers[-1], "get_dist") else None
 
 
 def _from_law(law: Any, deterministic: bool) -> Answer:

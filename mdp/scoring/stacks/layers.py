@@ -3,24 +3,27 @@
 No score rests on knowing a wrapper. One that is not known here is simply played.
 """
 
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Iterator
 from enum import Enum
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
+from ...checks import warn
+
 __all__ = [
     "Kind",
-    "bypass",
     "check_fitted",
     "comes_from",
-    "freeze",
     "is_bypassed",
     "kind_of",
     "layers_of",
     "normalisers_in",
     "passes_actions",
     "playable",
+    "prepare",
 ]
 
 # These only record, check or end episodes. Played, they would write files and open windows.
@@ -35,6 +38,16 @@ _BYPASSED = {
     "stable_baselines3": {"Monitor", "VecMonitor", "VecVideoRecorder"},
     "minari": {"DataCollector"},
 }
+# TorchRL's transforms that leave observations and actions as they are.
+_IDLE_TRANSFORMS = (
+    "Compose",
+    "StepCounter",
+    "InitTracker",
+    "RewardSum",
+    "TensorDictPrimer",
+    "DoubleToFloat",
+)
+_FEW_OBSERVATIONS = 1000
 _PASS_ACTIONS = {
     "gymnasium": {
         *("Wrapper", "ObservationWrapper", "RewardWrapper", "NormalizeReward", "OrderEnforcing"),
@@ -73,6 +86,10 @@ def playable(env: Any) -> Any:
     """The environment itself, or the one that TorchRL holds unchanged."""
     if kind_of(env):
         return env
+    if comes_from(env, "torchrl", "TransformedEnv"):
+        parts = [x for x in env.transform.modules() if comes_from(x, "torchrl", "Transform")]
+        if all(type(part).__name__ in _IDLE_TRANSFORMS for part in parts):
+            return playable(env.base_env)
     if comes_from(env, "torchrl", "GymWrapper") and env.wrapper_frame_skip == 1:
         return env._env
     raise ValueError(
@@ -91,12 +108,8 @@ def layers_of(env: Any) -> list[Any]:
     return [env, *layers_of(inner)] if kind_of(inner) else [env]
 
 
-def is_bypassed(layer: Any, stack: Sequence[Any] = ()) -> bool:
+def is_bypassed(layer: Any) -> bool:
     """Whether both `reset` and `step` are those of a wrapper that only records or ends episodes."""
-    # Where a policy is shown the time within an episode, episodes have to end.
-    has_clock = any(comes_from(x, "gymnasium", "TimeAwareObservation") for x in stack)
-    if has_clock and comes_from(layer, "gymnasium", "TimeLimit"):
-        return False
     step = "step_wait" if kind_of(layer) is Kind.SB3 else "step"
     return all(_is_defined_by(layer, name, _BYPASSED) for name in ("reset", step))
 
@@ -122,21 +135,22 @@ def _is_defined_by(layer: Any, method: str, classes: dict[str, set[str]]) -> boo
     return owner in classes.get(library, ()) and not is_replaced
 
 
-def bypass(layer: Any, inner: Any) -> None:
-    """Make a layer hand every call straight to the one inside it."""
-    layer.reset = inner.reset
-    if kind_of(layer) is Kind.SB3:
-        layer.step_wait = inner.step_wait
-    else:
-        layer.step = inner.step
-
-
-def freeze(layer: Any) -> None:
-    """Stop a running normaliser from learning."""
-    if hasattr(type(layer), "update_running_mean"):
-        layer.update_running_mean = False
-    if comes_from(layer, "stable_baselines3", "VecNormalize"):
-        layer.training = False
+def prepare(layers: list[Any]) -> None:
+    """Freeze the normalisers of a stack, lift its time limits, and bypass its recorders."""
+    # Where a policy is shown the time within an episode, episodes have to end.
+    has_clock = any(comes_from(layer, "gymnasium", "TimeAwareObservation") for layer in layers)
+    for layer, inner in reversed(list(zip_longest(layers, layers[1:]))):
+        if hasattr(type(layer), "update_running_mean"):
+            layer.update_running_mean = False
+        if comes_from(layer, "stable_baselines3", "VecNormalize"):
+            layer.training = False
+        if comes_from(layer, "gymnasium", "TimeLimit"):
+            # It still counts, since a policy may read its count.
+            if not has_clock:
+                layer._max_episode_steps = sys.maxsize
+        elif is_bypassed(layer):
+            step = "step_wait" if kind_of(layer) is Kind.SB3 else "step"
+            vars(layer).update({"reset": inner.reset, step: getattr(inner, step)})
 
 
 def normalisers_in(layers: list[Any]) -> Iterator[tuple[Any, Any]]:
@@ -148,8 +162,11 @@ def normalisers_in(layers: list[Any]) -> Iterator[tuple[Any, Any]]:
                 yield layer, statistics
 
 
-def check_fitted(layers: list[Any]) -> None:
-    """Refuse a normaliser that has seen nothing, or nothing but resets."""
+def check_fitted(layers: list[Any], trained_for: float = 0) -> None:
+    """Refuse a normaliser that has seen nothing but resets, and warn of one that has seen little.
+
+    `trained_for` is the steps of each copy in the policy's training, where that is known.
+    """
     for layer, statistics in normalisers_in(layers):
         mean, variance = np.asarray(statistics.mean), np.asarray(statistics.var)
         is_new = not mean.any() and (variance == 1).all()
@@ -159,6 +176,11 @@ def check_fitted(layers: list[Any]) -> None:
             raise ValueError(
                 f"this {type(layer).__name__} has seen no data, so it shows the policy other "
                 "numbers than in training; pass the very environment that the policy was trained "
-                "in, vector or not, or give this one its obs_rms (for VecNormalize, use "
-                "VecNormalize.load)"
+                "in, vector or not, or give this one its obs_rms, with set_wrapper_attr or "
+                "VecNormalize.load"
+            )
+        if 1 <= statistics.count < (trained_for / 2 or _FEW_OBSERVATIONS):
+            warn(
+                f"this {type(layer).__name__} has seen only {statistics.count:,.0f} observations; "
+                "unless it is the one that the policy was trained behind, the score is wrong"
             )

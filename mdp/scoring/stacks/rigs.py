@@ -13,7 +13,7 @@ from ...model import Model
 from ...systems import System, sites_of
 from .batches import repeated, rows_of, stacked
 from .copies import Copies, copies_in
-from .layers import Kind, bypass, freeze, is_bypassed, kind_of, layers_of, passes_actions, playable
+from .layers import Kind, kind_of, layers_of, passes_actions, playable, prepare
 from .snapshots import restoring
 from .walks import Caught, Mode, Walk, step_all
 
@@ -45,10 +45,7 @@ def borrowed(source: Any, model: Model) -> Iterator["Rig"]:
     with restoring(layer for chain in chains for layer in chain):
         copies = Copies(outer[-1], envs) if envs else None
         for chain in chains:
-            for depth in reversed(range(len(chain))):
-                freeze(chain[depth])
-                if is_bypassed(chain[depth], chain):
-                    bypass(chain[depth], chain[depth + 1])
+            prepare(chain)
         for base in bases:
             base._system = model.system
         yield Rig(outer + (chains[0] if envs else []), _Loan(model, bases, copies))

@@ -19,6 +19,7 @@ from ...model import EVENTS, NO_EVENT, Model
 __all__ = ["Caught", "Mode", "Move", "Outcome", "Walk", "step_all"]
 
 _MOST_PINNED_STEPS = 10_000
+_SALT = 7919
 
 
 class Mode(Enum):
@@ -109,6 +110,12 @@ class Walk:
         other = self.twin()
         other._rng = copy.deepcopy(self._rng)
         return other
+
+    def seed_copy(self, seed: int, copy: int) -> None:
+        """Seed one copy of a run. NumPy pads a seed with zeros, so without the last number the
+        first copy would draw the very numbers that a policy gets from `default_rng(seed)`.
+        """
+        self.seed([seed, copy, _SALT])
 
     def seed(self, seed: int | Sequence[int]) -> None:
         """Start the draws again."""

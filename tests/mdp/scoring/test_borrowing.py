@@ -9,11 +9,13 @@ import pytest
 from gymnasium import wrappers
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor, VecNormalize
-from stacks import IdleTimer, make
+from stacks import BRIEFLY_FITTED, IdleTimer, make
 
 import serveralloc as sa
 from serveralloc.mdp.scoring.stacks.walks import Walk
 from serveralloc.mdp.solver.optimum import model_of
+
+pytestmark = BRIEFLY_FITTED
 
 
 class Diary(gym.Wrapper):

@@ -13,7 +13,7 @@ from networks import TINY
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 from stacks import IdleTimer, fitted, make
 from torch.distributions import Categorical
 
@@ -235,12 +235,66 @@ def test_a_new_normaliser_that_has_seen_a_little_draws_a_warning():
     env.reset()
     for _ in range(20):
         env.step([1])
-    with pytest.warns(UserWarning, match="has seen 21 observations, and the model 128"):
+    with pytest.warns(UserWarning, match="has seen only 21 observations"):
         sa.evaluate(PPO.load("model.zip", env=env), env)
 
 
+@pytest.mark.filterwarnings("ignore:.*observation space")
 def test_a_model_that_saw_raw_counts_is_refused_behind_a_normaliser():
     model = DQN("MlpPolicy", make(), seed=0, buffer_size=100).learn(60)
     model.save("model.zip")
     with pytest.raises(ValueError, match="other observations"):
         sa.evaluate(DQN.load("model.zip"), fitted(wrappers.NormalizeObservation(make())))
+
+
+def test_a_normaliser_that_was_only_tried_out_draws_a_warning_for_any_policy():
+    with pytest.warns(UserWarning, match="has seen only 101 observations"):
+        sa.evaluate(lambda x: 1, fitted(wrappers.NormalizeObservation(make())))
+
+
+def test_a_mask_from_an_old_info_draws_a_warning():
+    env = make()
+    _, info = env.reset()
+    with pytest.warns(UserWarning, match="an info with an action_mask"):
+        sa.evaluate(lambda x: BEST(x) if info["action_mask"][BEST(x)] else 0, env)
+
+
+def test_a_module_for_one_observation_and_a_scripted_one_are_read_rightly():
+    torch.manual_seed(0)
+    layer, states = torch.nn.Linear(3, 4), torch.tensor(BEST.states.tolist()).float()
+    expected = sa.evaluate(layer(states).softmax(dim=1).detach().numpy(), DUAL).objective
+    module = torch.nn.Sequential(layer, torch.nn.Softmax(dim=0))
+    assert sa.evaluate(module, make(), deterministic=False).objective == close(expected, 1e-4)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        scripted = torch.jit.script(layer)
+    assert sa.tabulate(module, DUAL) == sa.tabulate(scripted, DUAL) == sa.tabulate(layer, DUAL)
+
+
+def test_a_system_that_is_put_on_a_container_does_not_move_the_score():
+    for envs in (gym.make_vec("ServerAlloc-v0", 2, "sync"), make_vec_env(make)):
+        envs.unwrapped.system = sa.SingleSite(0.3)
+        assert sa.solve(envs) == sa.solve(DUAL)
+
+
+def test_a_policy_may_read_the_state_of_a_native_vector_environment():
+    envs = gym.make_vec("ServerAllocShaped-v0", 3)
+    assert sa.tabulate(lambda batch: BEST.actions_in(envs.state), envs) == BEST
+
+
+def test_a_saved_model_with_stacked_frames_is_sent_to_an_estimate_that_works():
+    env = VecFrameStack(make_vec_env(make, seed=0), 3)
+    model = PPO("MlpPolicy", env, **TINY).learn(64)
+    model.save("model.zip")
+    with pytest.raises(ValueError, match="estimate_gap"):
+        sa.evaluate(PPO.load("model.zip"), env)
+    assert sa.estimate_gap(PPO.load("model.zip"), env, 1000) == sa.estimate_gap(model, env, 1000)
+
+
+def test_the_events_of_an_estimate_are_not_the_numbers_that_a_policy_draws_from_that_seed():
+    rng = np.random.default_rng(0)
+    estimate = sa.estimate_gap(
+        lambda x: 3 if rng.random() < 0.2 else BEST(x), DUAL, 40_000, 0, confidence=0.999
+    )
+    low, high = estimate.gap_interval
+    assert low < sa.evaluate(0.8 * np.eye(4)[BEST.actions] + [0, 0, 0, 0.2], DUAL).gap < high < 0.46

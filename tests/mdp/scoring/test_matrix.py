@@ -136,7 +136,7 @@ FORMS = {
 }
 
 
-pytestmark = pytest.mark.usefixtures("short_audit")
+pytestmark = [pytest.mark.usefixtures("short_audit"), stacks.BRIEFLY_FITTED]
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -312,6 +312,10 @@ class Remembering(torch.nn.Module):
         return torch.where(grew, torch.eye(4)[1], torch.eye(4)[3])
 
 
+def reading_the_count(env):
+    return lambda x: BEST(x) if env._elapsed_steps % 100 < 50 else 1, env
+
+
 WITH_MEMORY = {
     "a timer": lambda: (IdleTimer(BEST, 10), make()),
     "a long timer": lambda: (IdleTimer(BEST, 60), make()),
@@ -326,6 +330,7 @@ WITH_MEMORY = {
     ),
     "sticky actions": lambda: (BEST.__call__, wrappers.StickyAction(make(), 0.25)),
     "repeated actions": lambda: (BEST.__call__, stacks.Repeat(make())),
+    "the time limit's count": lambda: reading_the_count(gym.make("ServerAlloc-v0")),
     "noise": lambda: (BEST.__call__, stacks.Noisy(make())),
 }
 
@@ -409,6 +414,8 @@ def test_wrappers_in_other_processes_are_played_with_their_statistics():
     policy = masked_optimum(lambda: envs.call("action_masks")[0])
     assert sa.tabulate(lambda x: policy(BEST.states[from_normalised(-x, local)]), envs) == BEST
     assert (envs.reset(seed=0)[0] == before).all()
+    with pytest.warns(UserWarning, match="AsyncVectorEnv, which stood still"):
+        sa.evaluate(policy, DUAL)
     envs.close()
 
 

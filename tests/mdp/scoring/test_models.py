@@ -13,7 +13,7 @@ from sb3_contrib import ARS, QRDQN, TRPO, MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
-from stacks import make
+from stacks import BRIEFLY_FITTED, make
 
 import serveralloc as sa
 
@@ -31,7 +31,7 @@ OPTIONS = {
     ARS: {"n_delta": 1, "seed": 0},
 }
 
-pytestmark = pytest.mark.usefixtures("short_audit")
+pytestmark = [pytest.mark.usefixtures("short_audit"), BRIEFLY_FITTED]
 
 
 def short():
@@ -101,12 +101,12 @@ def test_the_command_sends_what_it_cannot_rebuild_to_python(cli):
     )
 
 
-def test_two_environments_that_disagree_are_refused_and_either_advice_gives_its_score():
+def test_two_environments_that_disagree_are_refused_and_the_advice_gives_the_right_score():
     env = VecNormalize(make_vec_env(short, seed=0))
     model = trained(PPO, env)
     model.save("model.zip")
     loaded = PPO.load("model.zip", env=make())
-    with pytest.raises(ValueError, match=r"pass model\.policy.*pass model\.get_env"):
+    with pytest.raises(ValueError, match=r"pass model\.policy in place of the model$"):
         sa.evaluate(loaded, env)
     assert sa.evaluate(loaded.policy, env) == by_hand(model, env.normalize_obs(STATES))
     with pytest.warns(UserWarning, match="trained behind a VecNormalize"):

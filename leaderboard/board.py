@@ -1,6 +1,8 @@
 """The board: every gap recomputed from its stored policy, and ranked."""
 
+import os
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,9 +64,16 @@ def build(scenarios: Any = (), *, folder: PathLike | None = None, official: bool
                     "give that system's parameters to see its board"
                 )
 
+    # Most of the time goes into sparse factorisations, which run outside Python's lock.
+    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as threads:
+        scored = {
+            scenario: threads.submit(rows_of, scenario, system, stored[system])
+            for scenario, system in reversed(systems.items())
+        }
     rows, remarks = [], {}
-    for scenario, system in systems.items():
-        own = rows_of(scenario, system, stored[system], skipped)
+    for scenario in systems:
+        own, unscored = scored[scenario].result()
+        skipped += unscored
         best = next((row for row in own if row.kind == "simple"), None)
         if best and not best.in_paper:
             remarks[scenario] = (

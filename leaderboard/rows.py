@@ -96,8 +96,9 @@ class Stored(NamedTuple):
     entry: Entry
 
 
-def rows_of(scenario: str, system: System, stored: list[Stored], skipped: list[str]) -> list[Row]:
-    """The rows by gap. Why an entry cannot be scored is added to `skipped`."""
+def rows_of(scenario: str, system: System, stored: list[Stored]) -> tuple[list[Row], list[str]]:
+    """The rows by gap, and why any entry could not be scored."""
+    skipped: list[str] = []
     optimum, rows = solve(system).objective, []
     for policy, exact in that_fit(system).items():
         gap = exact.objective / optimum - 1
@@ -113,7 +114,7 @@ def rows_of(scenario: str, system: System, stored: list[Stored], skipped: list[s
         if row.kind == "agent":
             places[row.budget] += 1
             rows[i] = replace(row, rank=places[row.budget])
-    return [Row(scenario, "optimum", "optimal", 0.0, 0.0, 0.0), *rows]
+    return [Row(scenario, "optimum", "optimal", 0.0, 0.0, 0.0), *rows], skipped
 
 
 class _Group(NamedTuple):

@@ -34,7 +34,7 @@ class Agent:
         learner: "module:function" in this folder. It is imported on use, since it may need torch.
         two_site_settings: Those that differ for a system with two sites.
         uses_model: Whether it knows the model's structure. The leaderboard marks these.
-        budgets: Those of the leaderboard in which its runs take under five CPU minutes.
+        budgets: Those of the leaderboard in which it has official entries.
     """
 
     learner: str

@@ -74,7 +74,8 @@ def test_the_published_scores_are_recomputed_from_the_package_without_torch(full
 
 def test_the_docs_show_the_boards_figures(full_board):
     def table(page, columns):
-        text = (ROOT / page).read_text(encoding="utf-8")
+        # The dagger marks a saturated median.
+        text = (ROOT / page).read_text(encoding="utf-8").replace("†", "")
         for scenario in SCENARIOS:
             cells = " | ".join(gaps[scenario, *column] for column in columns)
             assert f"| `{scenario}` | {cells} |" in text

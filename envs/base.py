@@ -12,7 +12,7 @@ from ..mdp.scenarios import scenario_named
 from ..mdp.scoring.stacks.reads import note_reset
 from ..mdp.scoring.stacks.walks import Mode, Outcome, Walk, step_all
 from ..mdp.states import StateSpace
-from ..mdp.systems import SingleSite, System, TwoSite, make_system, system_from_dict
+from ..mdp.systems import SingleSite, System, TwoSite, check_keywords, make_system, system_from_dict
 from .shipping import pickled_stack
 
 __all__ = ["Lendable", "chosen_system", "lent_step", "requested_state", "start_states", "step_info"]
@@ -103,7 +103,7 @@ def chosen_system(
     if system is not None and (keywords or scenario is not None):
         other = next(iter(keywords), "scenario")
         # Libraries try keywords of their own, and drop those that are refused in these words.
-        make_system(kind or SingleSite, dict.fromkeys(keywords.keys() - _PARAMETERS))
+        check_keywords(kind or SingleSite, keywords.keys() - _PARAMETERS)
         raise TypeError(f"pass either system= or keywords such as {other}=, not both")
     if isinstance(system, Mapping):
         # A spec that was stored as JSON holds the system as a dict.

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from ..mdp.chances import ChanceTable
-from ..mdp.scoring.evaluation import gap_of
+from ..mdp.scoring.evaluation import evaluate
 from ..mdp.scoring.runs import RecordedRun, rescore
 from ..mdp.solver.optimum import solve
 from .entries import Entry, StoredPolicy
@@ -41,7 +41,8 @@ class Scorer:
                 estimate = rescore(policy)
                 self._known[key] = Scored(estimate.gap, estimate.saturated, estimate.gap_interval)
             else:
-                self._known[key] = Scored(*gap_of(policy, policy.system))
+                score = evaluate(policy, policy.system)
+                self._known[key] = Scored(score.gap, score.saturated)
         return self._known[key]
 
 

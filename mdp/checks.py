@@ -5,7 +5,7 @@ import math
 import warnings
 from numbers import Integral, Real
 
-__all__ = ["count", "optional_count", "positive", "warn"]
+__all__ = ["confidence_level", "count", "optional_count", "positive", "warn"]
 
 _NOT_THE_USERS = ("serveralloc", "contextlib", "gymnasium")
 
@@ -22,6 +22,13 @@ def positive(name: str, value: object, *, or_zero: bool = False) -> float:
     if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
         raise ValueError(f"{name} must be finite and {wanted}, not {number!r}")
     return number
+
+
+def confidence_level(value: object) -> float:
+    """Return `value` as a float, if it can be the level of an interval."""
+    if (level := positive("confidence", value)) >= 1:
+        raise ValueError(f"confidence must lie between 0 and 1, not {value}")
+    return level
 
 
 def count(name: str, value: object, *, least: int = 1, most: int = 10**15) -> int:

@@ -3,7 +3,7 @@
 import dataclasses
 import difflib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,6 +15,7 @@ __all__ = [
     "System",
     "TwoSite",
     "as_system",
+    "check_keywords",
     "describe",
     "make_system",
     "sites_of",
@@ -114,7 +115,13 @@ def sites_of(system: System) -> tuple[Site, ...]:
 
 
 def make_system(kind: type[_Kind], keywords: Mapping[str, Any]) -> _Kind:
-    """Build a system from keywords, naming an unknown one and its nearest match."""
+    """Build a system from keywords."""
+    check_keywords(kind, keywords)
+    return kind(**keywords)
+
+
+def check_keywords(kind: type, keywords: Iterable[str]) -> None:
+    """Raise a TypeError that names an unknown keyword, and its nearest match."""
     known = [field.name for field in dataclasses.fields(kind)]
     for name in keywords:
         if name not in known:
@@ -125,7 +132,6 @@ def make_system(kind: type[_Kind], keywords: Mapping[str, Any]) -> _Kind:
                 f"{kind.__name__} got an unexpected keyword argument {name!r}; "
                 f"{hint}it takes {', '.join(known)}"
             )
-    return kind(**keywords)
 
 
 def system_from_dict(fields: Mapping[str, Any]) -> System:

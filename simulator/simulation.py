@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..logs import Trace
-from ..mdp.checks import count, positive
+from ..mdp.checks import confidence_level, count, positive
 from ..mdp.performance import Performance
 from ..mdp.systems import TwoSite, as_system
 from .controllers import controlling
@@ -63,8 +63,7 @@ def simulate(
     per_batch = count("requests", requests, least=_BATCHES, most=_MOST_REQUESTS) // _BATCHES
     if positive("warmup", warmup, or_zero=True) > 10:
         raise ValueError(f"warmup is a share of the requests, at most 10, not {warmup}")
-    if positive("confidence", confidence) >= 1:
-        raise ValueError(f"confidence must lie between 0 and 1, not {confidence}")
+    confidence = confidence_level(confidence)
     if isinstance(arrivals, Trace):
         raise ValueError("a trace has no long run to estimate; use replay(policy, trace, system)")
     if seed is not None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import count, positive
+from ..checks import confidence_level, count
 from ..model import Model
 from ..solver.optimum import solved, warn_if_cap_matters
 from ..systems import as_system
@@ -53,8 +53,7 @@ def estimate_gap(
     """
     best = solved(as_system(env))
     warn_if_cap_matters(best.solution)
-    if positive("confidence", confidence) >= 1:
-        raise ValueError(f"confidence must lie between 0 and 1, not {confidence}")
+    confidence = confidence_level(confidence)
     runs = play(policy, env, best.model, steps, seed, deterministic, progress)
     return estimate_from(best, runs, confidence)
 

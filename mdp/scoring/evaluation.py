@@ -16,7 +16,7 @@ from .policies import choices_of, is_written_out, likeliest_actions, read_policy
 from .regrets import is_saturated, regret_of
 from .stacks.comparing import warn_if_wrappers_matter
 
-__all__ = ["Regret", "Score", "evaluate", "gap_of", "rule_performance"]
+__all__ = ["Regret", "Score", "evaluate", "rule_performance"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,18 +112,6 @@ def evaluate(policy: Any, system: Any, *, deterministic: bool = True) -> Score:
         cap_probability=cap_probability,
         regret=_regret(best, choices, share),
     )
-
-
-def gap_of(table: Any, system: System) -> tuple[float, bool]:
-    """A stored table's `gap` and `saturated`, as `evaluate` gives them, and nothing more."""
-    best = solved(system)
-    choices = states, settings, weights = choices_of(
-        read_policy(table, best.model, None), best.model
-    )
-    time = occupancy(best.model, choices)[states] * weights
-    states, settings, time = (column[time > 0] for column in (states, settings, time))
-    objective = measures_in(best.model, settings, time)[0]
-    return objective / best.solution.objective - 1, is_saturated(best, states, settings, time)
 
 
 def rule_performance(rule: Rule, system: System) -> Performance:

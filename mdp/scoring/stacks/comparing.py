@@ -14,7 +14,7 @@ from ...solver.caps import first_caps
 from ...states import Caps
 from ...systems import System, as_system
 from .batches import leaves, same, stacked
-from .layers import is_bypassed, kind_of, layers_of
+from .layers import is_ours, kind_of, layers_of, only_records
 from .rigs import BareRig, Rig, borrowed
 
 __all__ = [
@@ -124,7 +124,7 @@ def warn_if_wrappers_matter(source: Any) -> None:
     if not kind_of(source):
         return
     *wrappers, base = layers_of(source)
-    if hasattr(type(base), "_walks") and all(map(is_bypassed, wrappers)):
+    if is_ours(base) and all(map(only_records, wrappers)):
         return
     model, differs = small_model(as_system(source)), False
     # The score needs nothing from the wrappers, so no failure of theirs may stop it.

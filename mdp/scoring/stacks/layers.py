@@ -17,17 +17,18 @@ __all__ = [
     "Kind",
     "check_fitted",
     "comes_from",
-    "is_bypassed",
+    "is_ours",
     "kind_of",
     "layers_of",
     "normalisers_in",
+    "only_records",
     "passes_actions",
     "playable",
     "prepare",
 ]
 
 # These only record, check or end episodes. Played, they would write files and open windows.
-_BYPASSED = {
+_RECORDERS = {
     "gymnasium": {
         "TimeLimit",
         "PassiveEnvChecker",
@@ -82,6 +83,11 @@ def kind_of(env: Any) -> Kind | None:
     return next((kind for kind in Kind if comes_from(env, *kind.value)), None)
 
 
+def is_ours(env: Any) -> bool:
+    """Whether this is one of our environments, which can be lent, and not a wrapper of one."""
+    return hasattr(type(env), "_walks")
+
+
 def playable(env: Any) -> Any:
     """The environment itself, or the one that TorchRL holds unchanged."""
     if kind_of(env):
@@ -101,17 +107,17 @@ def playable(env: Any) -> Any:
 
 def layers_of(env: Any) -> list[Any]:
     """The wrappers from the outermost in, and then what they wrap."""
-    if hasattr(type(env), "_walks"):
+    if is_ours(env):
         return [env]
     held = [x for x in vars(env).values() if kind_of(x)]
     inner = vars(env).get("venv", vars(env).get("env", held[0] if len(held) == 1 else None))
     return [env, *layers_of(inner)] if kind_of(inner) else [env]
 
 
-def is_bypassed(layer: Any) -> bool:
+def only_records(layer: Any) -> bool:
     """Whether both `reset` and `step` are those of a wrapper that only records or ends episodes."""
     step = "step_wait" if kind_of(layer) is Kind.SB3 else "step"
-    return all(_is_defined_by(layer, name, _BYPASSED) for name in ("reset", step))
+    return all(_is_defined_by(layer, name, _RECORDERS) for name in ("reset", step))
 
 
 def passes_actions(layer: Any) -> bool:
@@ -120,7 +126,7 @@ def passes_actions(layer: Any) -> bool:
     This only saves time: any other layer is tried with each action, and the audit checks both.
     """
     names = ("step", "step_async", "step_wait") if kind_of(layer) is Kind.SB3 else ("step",)
-    return is_bypassed(layer) or all(
+    return only_records(layer) or all(
         _is_defined_by(layer, name, _PASS_ACTIONS)
         or getattr(type(layer), name).__module__.startswith("serveralloc.")
         for name in names
@@ -148,7 +154,7 @@ def prepare(layers: list[Any]) -> None:
             # It still counts, since a policy may read its count.
             if not has_clock:
                 layer._max_episode_steps = sys.maxsize
-        elif is_bypassed(layer):
+        elif only_records(layer):
             step = "step_wait" if kind_of(layer) is Kind.SB3 else "step"
             vars(layer).update({"reset": inner.reset, step: getattr(inner, step)})
 

@@ -13,7 +13,7 @@ from ...model import Model
 from ...systems import System, sites_of
 from .batches import repeated, rows_of, stacked
 from .copies import Copies, copies_in
-from .layers import Kind, kind_of, layers_of, passes_actions, playable, prepare
+from .layers import Kind, is_ours, kind_of, layers_of, passes_actions, playable, prepare
 from .snapshots import restoring
 from .walks import Caught, Mode, Walk, step_all
 
@@ -30,10 +30,10 @@ def borrowed(source: Any, model: Model) -> Iterator["Rig"]:
         yield BareRig(model)
         return
     outer = layers_of(playable(source))
-    is_native = hasattr(type(outer[-1]), "_walks")
+    is_native = is_ours(outer[-1])
     envs = [] if is_native else copies_in(outer[-1])
     chains = [*map(layers_of, envs), outer]
-    bases = [chain[-1] for chain in chains if hasattr(type(chain[-1]), "_walks")]
+    bases = [chain[-1] for chain in chains if is_ours(chain[-1])]
     if len(bases) != max(1, len(envs)):
         raise ValueError(
             f"none of our environments was found inside {type(outer[-1]).__name__}; make it a "

@@ -13,7 +13,7 @@ import numpy as np
 from ..refusals import NoExactScore
 from .batches import each, key_of, same
 from .comparing import action_sampler
-from .layers import is_bypassed
+from .layers import only_records
 from .rigs import Rig
 from .walks import Move
 
@@ -100,7 +100,7 @@ class Trial:
 
 def wrappers_to_blame(rig: Rig) -> NoExactScore:
     """The refusal of a stack with memory or randomness."""
-    wrappers = [x for x in rig.layers[:-1] if not is_bypassed(x)] or rig.layers[-1:]
+    wrappers = [x for x in rig.layers[:-1] if not only_records(x)] or rig.layers[-1:]
     return NoExactScore(
         f"behind {', '.join(type(x).__name__ for x in wrappers)}, what the policy sees or does is "
         "not a function of the state",

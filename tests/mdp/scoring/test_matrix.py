@@ -1,4 +1,4 @@
-"""Policies × wrapper stacks: each gets the right score, or advice that leads to it."""
+"""Policies × wrapper stacks: each gets the right score."""
 
 import copy
 
@@ -9,39 +9,27 @@ import stacks
 import torch
 from gymnasium import wrappers
 from helpers import close
+from known_policies import (
+    BEST,
+    DUAL,
+    EAGER,
+    EAGER_OBJECTIVE,
+    MASKS,
+    from_features,
+    from_normalised,
+    index_of,
+    masked_optimum,
+    q_values,
+    raw,
+    vector,
+)
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
-from stacks import IdleTimer, fitted, make, rollout
+from stacks import fitted, make, rollout
 
 import serveralloc as sa
 
-DUAL = sa.SingleSite()
-BEST = sa.solve(DUAL).policy
-MASKS = sa.envs.transitions(DUAL).masks
-# A policy that uses all four actions, and is far from both the optimum and any fixed pool.
-EAGER = sa.tabulate(sa.baselines.OffWhenIdle(), DUAL)
-EAGER_OBJECTIVE = sa.baselines.OffWhenIdle().performance(DUAL).objective
-FEATURES = sa.envs.Features(make()).observation(BEST.states)
-
-
-def index_of(counts):
-    return int(np.abs(BEST.states - np.asarray(counts)).sum(axis=1).argmin())
-
-
-def raw(observation, env):
-    return index_of(observation)
-
-
-def from_features(observation, env):
-    return int(np.abs(FEATURES - np.asarray(observation)).sum(axis=1).argmin())
-
-
-def from_normalised(observation, env):
-    return index_of(np.asarray(observation) * np.sqrt(env.obs_rms.var) + env.obs_rms.mean)
-
-
-def vector(copies=3, mode=None):
-    return gym.make_vec("ServerAlloc-v0", copies, mode)
+pytestmark = [pytest.mark.usefixtures("short_audit"), stacks.BRIEFLY_FITTED]
 
 
 def sb3_normalised():
@@ -105,11 +93,6 @@ OTHERS = {
 STACKS = SINGLE | OTHERS
 
 
-def q_values(index):
-    """Forbidden actions look best, so these need the mask."""
-    return np.eye(4)[EAGER.actions[index]] + 2 * ~MASKS[index]
-
-
 def rows(batch):
     if isinstance(batch, dict):
         return [dict(zip(batch, row, strict=True)) for row in zip(*batch.values(), strict=True)]
@@ -136,9 +119,6 @@ FORMS = {
 }
 
 
-pytestmark = [pytest.mark.usefixtures("short_audit"), stacks.BRIEFLY_FITTED]
-
-
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("stack", STACKS)
 def test_every_form_of_a_policy_gets_its_closed_form_behind_every_stack(stack, form):
@@ -153,67 +133,6 @@ def test_every_form_of_a_policy_is_scored_and_simulated_on_a_bare_system(form):
     policy = FORMS[form](index_of)
     assert sa.tabulate(policy, DUAL) == EAGER
     assert sa.simulate(policy, DUAL, requests=200) == sa.simulate(EAGER, DUAL, requests=200)
-
-
-def chances_in(index):
-    return 0.7 * np.eye(4)[BEST.actions[index]] + [0, 0.2, 0, 0.1]
-
-
-@pytest.mark.parametrize(
-    "wrap",
-    [
-        lambda env: env,
-        stacks.Hold,
-        lambda env: stacks.Hold(env, 2),
-        stacks.KeepOne,
-        lambda env: stacks.Mirror(stacks.Mirror(stacks.HoldUntilChange(env))),
-    ],
-)
-def test_a_sampling_policy_is_refused_and_the_advice_gives_what_a_long_rollout_does(wrap):
-    env, rng = wrap(make()), np.random.default_rng(0)
-    table = {tuple(x): chances_in(i) for i, x in enumerate(BEST.states.tolist())}
-    sums = {state: chances.cumsum() for state, chances in table.items()}
-
-    def sampling(observation):
-        return int(sums[tuple(observation.tolist())].searchsorted(rng.random()))
-
-    with pytest.raises(ValueError, match=r"probability of each action.*deterministic=False"):
-        sa.evaluate(sampling, env)
-    score = sa.evaluate(lambda x: table[tuple(x.tolist())], env, deterministic=False)
-    mean, margin = rollout(sampling, env, 90_000)
-    assert abs(score.objective - mean) < margin < 0.06 * mean
-
-
-def test_holding_a_draw_until_the_next_event_is_weighed_as_a_semi_markov_chain_would():
-    mdp, chances = sa.envs.transitions(DUAL), np.array([*map(chances_in, range(216))])
-    stays = np.stack([matrix.diagonal() for matrix in mdp.matrices], axis=1)
-    jumps = sum(
-        chances[:, [a]] * (matrix.toarray() - np.diag(stays[:, a])) / (1 - stays[:, [a]])
-        for a, matrix in enumerate(mdp.matrices)
-    )
-    visits = np.linalg.matrix_power((jumps + np.eye(216)) / 2, 2**14)[0]
-    ticks = visits[:, None] * chances / (1 - stays)
-    expected = -(ticks * mdp.rewards).sum() / ticks.sum()
-
-    def objective(env, find):
-        return sa.evaluate(lambda x: chances[find(x, env)], env, deterministic=False).objective
-
-    assert objective(stacks.Hold(make()), raw) == close(expected, 1e-9)
-    assert objective(gym.make("ServerAllocTrace-v0"), raw) == close(expected, 1e-9)
-    assert objective(gym.make("ServerAllocShaped-v0"), from_features) == close(expected, 1e-9)
-    assert objective(gym.make_vec("ServerAllocShaped-v0", 2), from_features) == close(
-        expected, 1e-9
-    )
-    assert objective(make(), raw) == close(sa.evaluate(chances, DUAL).objective, 1e-12)
-    assert objective(make(), raw) != close(expected, 0.01)
-
-
-def test_logits_are_sampled_from_by_a_softmax_over_the_allowed_actions():
-    logits = np.random.default_rng(0).normal([1, 2, 0, 0], size=(216, 4))
-    chances = np.exp(logits) * MASKS
-    expected = sa.evaluate(chances / chances.sum(axis=1, keepdims=True), DUAL)
-    score = sa.evaluate(lambda x: logits[index_of(x)], make(), deterministic=False)
-    assert score.objective == close(expected.objective, 1e-12)
 
 
 @pytest.mark.parametrize(
@@ -240,14 +159,6 @@ def test_scores_are_masked_by_what_a_renumbered_action_stands_for():
 def test_a_table_behind_wrappers_that_change_actions_draws_a_warning():
     with pytest.warns(UserWarning, match="pass it as a function"):
         assert sa.evaluate(BEST, stacks.KeepOne(stacks.Mirror(make()))).gap == pytest.approx(0)
-
-
-def masked_optimum(masks):
-    def policy(observation):
-        action = BEST(observation)
-        return action if masks()[action] else 0
-
-    return policy
 
 
 @pytest.mark.parametrize(
@@ -292,131 +203,6 @@ def test_a_policy_may_read_what_a_wrapper_shares_or_look_ahead_in_an_environment
     ):
         assert sa.tabulate(policy, env) == BEST
     assert shared == {}
-
-
-class Hysteresis:
-    """Keeps both servers from a long queue, which the optimum hardly meets, until it is empty."""
-
-    is_alarmed = False
-
-    def __call__(self, observation):
-        self.is_alarmed = observation[0] >= 20 or (self.is_alarmed and observation[0] > 0)
-        return 1 if self.is_alarmed else EAGER(observation)
-
-
-class Remembering(torch.nn.Module):
-    last = torch.zeros(1, 3)
-
-    def forward(self, batch):
-        grew, self.last = batch[:, :1] > self.last[:1, :1], batch
-        return torch.where(grew, torch.eye(4)[1], torch.eye(4)[3])
-
-
-def reading_the_count(env):
-    return lambda x: BEST(x) if env._elapsed_steps % 100 < 50 else 1, env
-
-
-WITH_MEMORY = {
-    "a timer": lambda: (IdleTimer(BEST, 10), make()),
-    "a long timer": lambda: (IdleTimer(BEST, 60), make()),
-    "a timer on a system": lambda: (IdleTimer(BEST, 10), DUAL),
-    "hysteresis": lambda: (Hysteresis(), make()),
-    "a module": lambda: (Remembering(), make()),
-    "stacked frames": lambda: (lambda x: BEST(x[0]), wrappers.FrameStackObservation(make(), 2)),
-    "a delay": lambda: (BEST.__call__, wrappers.DelayObservation(make(), 1)),
-    "a clock": lambda: (
-        lambda x: BEST(x[:3]),
-        wrappers.TimeAwareObservation(gym.make("ServerAlloc-v0")),
-    ),
-    "sticky actions": lambda: (BEST.__call__, wrappers.StickyAction(make(), 0.25)),
-    "repeated actions": lambda: (BEST.__call__, stacks.Repeat(make())),
-    "the time limit's count": lambda: reading_the_count(gym.make("ServerAlloc-v0")),
-    "noise": lambda: (BEST.__call__, stacks.Noisy(make())),
-}
-
-
-@pytest.mark.parametrize("case", WITH_MEMORY)
-def test_memory_or_noise_in_any_form_is_refused(case):
-    with pytest.raises(ValueError, match="no exact score; estimate_gap"):
-        sa.evaluate(*WITH_MEMORY[case]())
-
-
-@pytest.mark.parametrize(
-    "case", ["a timer", "stacked frames", "sticky actions", "repeated actions", "noise"]
-)
-def test_the_advice_to_estimate_gives_what_a_long_rollout_does(case):
-    estimate = sa.estimate_gap(*WITH_MEMORY[case](), steps=20_000)
-    mean, margin = rollout(*WITH_MEMORY[case](), ticks=60_000)
-    assert abs(estimate.objective - mean) < margin < 0.06 * mean
-
-
-@pytest.mark.parametrize("resets", [0, 1, 5])
-@pytest.mark.parametrize(
-    "build",
-    [
-        lambda: wrappers.NormalizeObservation(make()),
-        lambda: wrappers.vector.NormalizeObservation(vector(64)),
-        lambda: VecNormalize(make_vec_env(lambda: sa.envs.Features(make()))),
-    ],
-)
-def test_a_normaliser_that_has_seen_no_data_is_refused(build, resets):
-    env = build()
-    for _ in range(resets):
-        env.reset()
-    with pytest.raises(ValueError, match=r"has seen no data.*its obs_rms"):
-        sa.evaluate(lambda x: 1, env)
-
-
-def test_statistics_from_a_vector_normaliser_serve_a_single_one_as_advised():
-    trained_in = fitted(wrappers.vector.NormalizeObservation(vector()))
-    env = wrappers.NormalizeObservation(make())
-    env.obs_rms = trained_in.obs_rms
-    assert sa.tabulate(lambda x: BEST.actions[from_normalised(x, trained_in)], env) == BEST
-
-
-def test_a_home_made_normaliser_that_still_learns_is_refused_until_it_is_frozen():
-    class Centred(gym.ObservationWrapper):
-        mean, rate = 0.0, 1e-4
-
-        def observation(self, observation):
-            self.mean += self.rate * (observation - self.mean)
-            return observation - self.mean
-
-    env = fitted(Centred(make()))
-    with pytest.raises(ValueError, match="freeze it"):
-        sa.evaluate(lambda x: BEST(np.round(abs(x))), env)
-    env.rate = 0
-    assert sa.tabulate(lambda x: BEST(np.round(abs(x))), env) == BEST
-
-
-def test_copies_with_normalisers_of_their_own_draw_a_warning():
-    envs = fitted(
-        gym.make_vec("ServerAlloc-v0", 2, "sync", wrappers=[wrappers.NormalizeObservation])
-    )
-    with pytest.warns(UserWarning, match="first copy"):
-        assert sa.tabulate(lambda x: BEST.actions[from_normalised(x, envs.envs[0])], envs) == BEST
-
-
-def test_copies_with_different_systems_are_refused():
-    envs = gym.vector.SyncVectorEnv([make, lambda: make(delay_weight=1.01)])
-    with pytest.raises(ValueError, match="different systems"):
-        sa.evaluate(BEST, envs)
-
-
-def test_wrappers_in_other_processes_are_played_with_their_statistics():
-    def build():
-        env = fitted(wrappers.NormalizeObservation(gym.make("serveralloc:ServerAlloc-v0")))
-        env.update_running_mean = False
-        return wrappers.TransformObservation(env, lambda x: -x, None)
-
-    envs, local = gym.vector.AsyncVectorEnv([build] * 2, context="spawn"), build().env
-    before = envs.reset(seed=0)[0]
-    policy = masked_optimum(lambda: envs.call("action_masks")[0])
-    assert sa.tabulate(lambda x: policy(BEST.states[from_normalised(-x, local)]), envs) == BEST
-    assert (envs.reset(seed=0)[0] == before).all()
-    with pytest.warns(UserWarning, match="AsyncVectorEnv, which stood still"):
-        sa.evaluate(policy, DUAL)
-    envs.close()
 
 
 @pytest.mark.parametrize(

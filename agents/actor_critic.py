@@ -17,7 +17,7 @@ from ..envs.held import HeldActions
 from ..envs.shaping import features
 from .isolation import isolated
 from .learning import Task
-from .network import SummedLogits
+from .network import SummedLogits, two_layers
 from .replay import Memory, Pairs
 
 __all__ = ["learn"]
@@ -56,12 +56,6 @@ def learn(task: Task) -> np.ndarray:
         return learner.greedy()
 
 
-def _network(inputs: int, width: int, head: nn.Module) -> nn.Module:
-    return nn.Sequential(
-        nn.Linear(inputs, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU(), head
-    )
-
-
 class _Learner:
     """The two networks. States are indices here, but the networks see only their features."""
 
@@ -69,8 +63,8 @@ class _Learner:
         self._settings = task.settings
         self._inputs, self._masks = torch.tensor(features(env.counts)), torch.tensor(env.masks)
         inputs, width, sites = self._inputs.shape[1], task.settings["width"], len(env.caps.servers)
-        self._actor = _network(inputs, width, SummedLogits(width, sites, nc_bias=1.0))
-        self._critic = _network(inputs, width, nn.Linear(width, 1))
+        self._actor = two_layers(inputs, width, SummedLogits(width, sites, nc_bias=1.0))
+        self._critic = two_layers(inputs, width, nn.Linear(width, 1))
         self._actor_steps = torch.optim.Adam(self._actor.parameters(), fused=True)
         self._critic_steps = torch.optim.Adam(self._critic.parameters(), fused=True)
         # The mean reward of a tick, and the cost of a step under the first policy.

@@ -12,13 +12,13 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
-from ..envs import ServerAllocEnv, ServerAllocShapedEnv, ServerAllocTwoSiteEnv
+from ..envs import ServerAllocShapedEnv
 from ..envs.dynamics import dynamics_of
+from ..envs.kinds import plain_env
 from ..envs.shaped import EPISODE_LENGTH
 from ..envs.shaping import features
 from ..envs.vector import TIME_LIMIT
 from ..mdp.scoring.policies import tabulate
-from ..mdp.systems import SingleSite
 from ..mdp.tables import PolicyTable
 from .isolation import isolated
 from .learning import Task
@@ -109,9 +109,8 @@ def _learn_shaped(algorithm: type[PPO] | type[DQN], task: Task) -> PolicyTable:
 
 
 def _learn_stock(algorithm: type[PPO] | type[DQN], task: Task) -> PolicyTable:
-    kind = ServerAllocEnv if isinstance(task.system, SingleSite) else ServerAllocTwoSiteEnv
     with isolated():
-        env = TimeLimit(kind(task.system), TIME_LIMIT)
+        env = TimeLimit(plain_env(task.system), TIME_LIMIT)
         model = algorithm("MlpPolicy", env, seed=task.seed, device="cpu")
         return _run(model, task, lambda: model.num_timesteps, np.asarray)
 
@@ -123,7 +122,7 @@ def _run(
     observe: Callable[[np.ndarray], np.ndarray],
 ) -> PolicyTable:
     """`observe` gives what the model sees in some states, so that the curve needs no audits."""
-    space, masks = dynamics_of(task.system).model.space, dynamics_of(task.system).masks
+    space, masks = dynamics_of(task.system).model.space, dynamics_of(task.system).model.masks
     extra: dict[str, Any] = {"action_masks": masks} if isinstance(model, MaskablePPO) else {}
 
     def policy() -> np.ndarray:

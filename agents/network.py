@@ -1,4 +1,4 @@
-"""The network of the tuned MaskablePPO."""
+"""The network of the tuned MaskablePPO, and the parts that other agents share."""
 
 from typing import Any
 
@@ -8,7 +8,13 @@ from stable_baselines3.common.type_aliases import Schedule
 
 from ..mdp.actions import PROVISIONING, Action
 
-__all__ = ["LeanMaskablePolicy", "SummedLogits"]
+__all__ = ["LeanMaskablePolicy", "SummedLogits", "two_layers"]
+
+
+def two_layers(inputs: int, width: int, head: torch.nn.Module) -> torch.nn.Module:
+    """Two hidden layers under a head."""
+    layers = torch.nn.Linear(inputs, width), torch.nn.Linear(width, width)
+    return torch.nn.Sequential(layers[0], torch.nn.ReLU(), layers[1], torch.nn.ReLU(), head)
 
 
 class SummedLogits(torch.nn.Module):

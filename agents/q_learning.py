@@ -56,5 +56,6 @@ def learn(task: Task) -> np.ndarray:
         changes = (1 - (1 - rate) ** copies) * np.bincount(group, errors) / copies
         values.flat[slots] += changes
         mean_reward += settings["mean_rate"] * changes.sum()
-        rows[env.restart_due()] = 0
+        env.restart_due()
+        rows = row_of(env.observations())
         task.report(steps, policy)

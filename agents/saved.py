@@ -16,11 +16,12 @@ from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 from stable_baselines3.dqn.policies import DQNPolicy
 
-from ..envs import Features, MaskInObservation, ServerAllocEnv, ServerAllocTwoSiteEnv, StateIndex
+from ..envs import Features, MaskInObservation, StateIndex
+from ..envs.kinds import plain_env
 from ..mdp.files import PathLike
 from ..mdp.scoring.homes import OtherObservations
 from ..mdp.scoring.policies import tabulate
-from ..mdp.systems import SingleSite, System
+from ..mdp.systems import System
 from ..mdp.tables import PolicyTable
 
 __all__ = ["unpickle_model"]
@@ -95,9 +96,8 @@ def _env_for(model: Any, system: System) -> gym.Env:
 
 
 def _our_envs(system: System) -> Iterator[gym.Env]:
-    kind = ServerAllocEnv if isinstance(system, SingleSite) else ServerAllocTwoSiteEnv
     for has_mask, wrapper in product((False, True), (None, Features, StateIndex)):
-        env = wrapper(kind(system)) if wrapper else kind(system)
+        env = wrapper(plain_env(system)) if wrapper else plain_env(system)
         yield MaskInObservation(env) if has_mask else env
 
 

@@ -10,12 +10,13 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from ..envs.base import Lendable, start_states
 from ..envs.dynamics import dynamics_of
 from ..envs.held import HeldActions
+from ..envs.kinds import vector_kind
 from ..envs.shaping import RewardCentring, feature_space, features
-from ..envs.vector import TIME_LIMIT, ServerAllocTwoSiteVectorEnv, ServerAllocVectorEnv
+from ..envs.vector import TIME_LIMIT
 from ..mdp.checks import warn
 from ..mdp.scoring.stacks.comparing import is_plain
 from ..mdp.scoring.stacks.reads import note_read
-from ..mdp.systems import SingleSite, as_system
+from ..mdp.systems import as_system
 
 __all__ = ["ServerAllocVecEnv", "VecCentredReward", "VecFeatures"]
 
@@ -31,6 +32,7 @@ class ServerAllocVecEnv(Lendable, VecEnv):
         max_episode_steps: The time limit of each copy, or None.
         hold_actions: Repeat each action until the observation changes, and sum the rewards. The
             agent then decides once for each real event. The time limit then counts decisions.
+            With bursts, an action is held for 50 ticks at most.
         stagger: With `hold_actions`, cut the first episode of each copy short by a different
             amount, so that the copies do not all start over together. That helps training, and
             biases episode returns, so pass False to evaluate. Left unset, it is on, with a warning.
@@ -52,9 +54,9 @@ class ServerAllocVecEnv(Lendable, VecEnv):
         if not is_plain(system):
             raise ValueError("the copies take only the system, not its wrappers; see VecFeatures")
         self.render_mode = None
-        is_single = isinstance(self.system, SingleSite)
-        kind = ServerAllocVectorEnv if is_single else ServerAllocTwoSiteVectorEnv
-        self._native = kind(num_envs, self.system, max_episode_steps, "SameStep")
+        self._native = vector_kind(self.system)(
+            num_envs, self.system, max_episode_steps, "SameStep"
+        )
         limit = None if max_episode_steps == -1 else max_episode_steps
         if stagger and not hold_actions:
             raise ValueError("stagger=True needs hold_actions=True")
@@ -81,7 +83,8 @@ class ServerAllocVecEnv(Lendable, VecEnv):
         self._reset_options()
         if self._held:
             return self._held.reset(seed, starts)
-        return self._native.reset(seed=seed, options={"state": space.states[starts]})[0]
+        options = {"state": space.states[np.maximum(starts, 0)]} if starts.max() >= 0 else None
+        return self._native.reset(seed=seed, options=options)[0]
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
@@ -95,8 +98,7 @@ class ServerAllocVecEnv(Lendable, VecEnv):
         elif self._held:
             observations, rewards, self.ticks = self._held.step(self._actions)
             dones = self._held.restart_due()
-            final = observations.copy()
-            observations[dones] = 0
+            final, observations = observations, self._held.observations()
         else:
             observations, rewards, _, dones, info = self._native.step(self._actions)
             final = info.get("final_obs", observations)

@@ -16,6 +16,7 @@ if _TYPE_CHECKING:
     from .logs import Trace, read_trace
     from .mdp import (
         Action,
+        BurstySite,
         CapWarning,
         PolicyTable,
         SingleSite,
@@ -32,6 +33,7 @@ if _TYPE_CHECKING:
 # `agents` and `figures` are public too, but a star import should not load torch or matplotlib.
 __all__ = [
     "Action",
+    "BurstySite",
     "CapWarning",
     "PolicyTable",
     "SingleSite",

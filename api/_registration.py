@@ -8,6 +8,7 @@ __all__: list[str] = []
 for _name, _limit in {
     "ServerAlloc": 10_000,
     "ServerAllocTwoSite": 10_000,
+    "ServerAllocBursty": 10_000,
     "ServerAllocShaped": 250,
 }.items():
     gymnasium.register(

@@ -6,11 +6,11 @@ The names of the log reader and the simulator are public here too.
 from ..logs import Trace, read_trace
 from ..simulator import Estimate, Replay, replay, simulate
 from .export import Transitions, transitions
-from .markov import ServerAllocEnv, ServerAllocTwoSiteEnv
+from .markov import ServerAllocBurstyEnv, ServerAllocEnv, ServerAllocTwoSiteEnv
 from .regret import RecordRegret
 from .shaped import ServerAllocShapedEnv, ServerAllocShapedVectorEnv
 from .trace_env import ServerAllocTraceEnv
-from .vector import ServerAllocTwoSiteVectorEnv, ServerAllocVectorEnv
+from .vector import ServerAllocBurstyVectorEnv, ServerAllocTwoSiteVectorEnv, ServerAllocVectorEnv
 from .wrappers import CentredReward, Features, MaskInObservation, StateIndex
 
 __all__ = [
@@ -20,6 +20,8 @@ __all__ = [
     "MaskInObservation",
     "RecordRegret",
     "Replay",
+    "ServerAllocBurstyEnv",
+    "ServerAllocBurstyVectorEnv",
     "ServerAllocEnv",
     "ServerAllocShapedEnv",
     "ServerAllocShapedVectorEnv",

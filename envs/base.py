@@ -11,13 +11,21 @@ from ..mdp.model import NO_EVENT
 from ..mdp.scenarios import scenario_named
 from ..mdp.scoring.stacks.reads import note_reset
 from ..mdp.scoring.stacks.walks import Mode, Outcome, Walk, step_all
-from ..mdp.states import StateSpace
-from ..mdp.systems import SingleSite, System, TwoSite, check_keywords, make_system, system_from_dict
+from ..mdp.states import StateSpace, layout_of
+from ..mdp.systems import (
+    KINDS,
+    SingleSite,
+    System,
+    check_keywords,
+    kind_for,
+    make_system,
+    system_from_dict,
+)
 from .shipping import pickled_stack
 
 __all__ = ["Lendable", "chosen_system", "lent_step", "requested_state", "start_states", "step_info"]
 
-_PARAMETERS = {field.name for kind in (SingleSite, TwoSite) for field in dataclasses.fields(kind)}
+_PARAMETERS = {field.name for kind in KINDS for field in dataclasses.fields(kind)}
 
 
 class Lendable:
@@ -99,7 +107,7 @@ def lent_step(
 def chosen_system(
     kind: type[System] | None, system: Any, scenario: str | None, keywords: dict[str, Any]
 ) -> System:
-    """The system that an environment was asked for. A `kind` of None takes either kind."""
+    """The system that an environment was asked for. A `kind` of None takes any kind."""
     if system is not None and (keywords or scenario is not None):
         other = next(iter(keywords), "scenario")
         # Libraries try keywords of their own, and drop those that are refused in these words.
@@ -111,15 +119,13 @@ def chosen_system(
     if scenario is not None:
         system = scenario_named(scenario)
     if system is None:
-        has_two = "arrival_rates" in keywords or "transfer_time" in keywords
-        has_two = has_two or np.ndim(keywords.get("max_servers", 0)) > 0
-        return make_system(kind or (TwoSite if has_two else SingleSite), keywords)
+        return make_system(kind or kind_for(keywords), keywords)
     if not isinstance(system, kind or System):
         hint = "; a name goes in scenario=" if isinstance(system, str) else ""
         raise TypeError(
-            f"this environment takes a {kind.__name__ if kind else 'SingleSite or a TwoSite'}, not "
-            f"{type(system).__name__}{hint}; ServerAlloc-v0 is for a SingleSite and "
-            "ServerAllocTwoSite-v0 for a TwoSite"
+            f"this environment takes a {kind.__name__ if kind else 'system'}, not "
+            f"{type(system).__name__}{hint}; ServerAlloc-v0 is for a SingleSite, "
+            "ServerAllocTwoSite-v0 for a TwoSite, and ServerAllocBursty-v0 for a BurstySite"
         )
     return make_system(type(system), dataclasses.asdict(system) | keywords) if keywords else system
 
@@ -127,12 +133,12 @@ def chosen_system(
 def start_states(
     env: Lendable, space: StateSpace, options: Mapping[str, Any] | None, copies: int = 1
 ) -> np.ndarray:
-    """The index of the state in which each copy starts: that in `options`, or the empty one."""
+    """The index of the state in which each copy starts: that in `options`, or else -1."""
     note_reset(env)
     state = requested_state(options)
     if state is None:
-        return np.zeros(copies, dtype=np.int64)
-    width = 3 * space.sites
+        return np.full(copies, -1)
+    width = space.width
     try:
         rows = np.broadcast_to(np.asarray(state, dtype=float), (copies, width))
         is_valid = np.shape(state)[-1:] == (width,) and ((rows >= 0) & (rows == rows.round())).all()
@@ -141,8 +147,7 @@ def start_states(
     if not is_valid:
         each = ", or one such row for each copy" if copies > 1 else ""
         raise ValueError(
-            f"the option 'state' takes {width} counts, [n, m, a] for each site{each}, "
-            f"not {state!r:.80}"
+            f"the option 'state' takes {width} counts, {layout_of(width)}{each}, not {state!r:.80}"
         )
     if not (inside := space.contains(rows)).all():
         raise ValueError(f"the state {rows[~inside][0].tolist()} lies beyond {space.caps}")

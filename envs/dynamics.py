@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from ..mdp.model import EVENTS, NO_EVENT
 from ..mdp.scoring.regrets import regret_of
 from ..mdp.solver.optimum import model_of, solved
 from ..mdp.systems import System
@@ -30,7 +29,10 @@ class Dynamics:
     """One tick draws u from [0, 1). The number of thresholds at or below u is the event; past the
     last threshold nothing happens, and the state stays as it was before the action.
 
+    States are those of the full model. What is shown of them leaves out a hidden phase.
+
     Attributes:
+        counts: by state; what is shown, as whole numbers.
         taken: states × actions; the action that takes effect.
         settings: states × actions; the model's setting under that action.
         rewards: by setting.
@@ -42,12 +44,13 @@ class Dynamics:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.model = model = model_of(system)
-        self.n_actions = model.n_actions
-        self.events = (*EVENTS[model.space.sites], NO_EVENT)
+        self.model = model_of(system)
+        model, seen = self.model.full, self.model.space.states
+        self.n_actions, self.events = model.n_actions, self.model.events
+        self.counts = seen if model is self.model else np.tile(seen, (2, 1))
         self.n_events = len(self.events) - 1
         self.masks = model.masks.astype(np.int8)
-        self._observations = _padded(model.space.states.astype(np.float32))
+        self._observations = _padded(self.counts.astype(np.float32))
         self._masks = _padded(self.masks)
         self.rows = _Rows(self)
         self.taken = np.empty(self.masks.shape, dtype=np.int8)
@@ -56,7 +59,7 @@ class Dynamics:
             resolved = model.resolve(np.arange(model.n_states), np.array(action))
             self.taken[:, action], self.settings[:, action] = resolved
         self.rewards = -model.cost
-        self.thresholds = np.cumsum(model.rates.T / model.tick_rate, axis=0).copy(order="C")
+        self.thresholds = model.thresholds(slice(None)).T.copy(order="C")
         self.successors = model.targets
 
     def spaces(self) -> tuple[spaces.Box, spaces.Discrete]:
@@ -72,11 +75,18 @@ class Dynamics:
 
     def observations_in(self, states: Any) -> np.ndarray:
         """Fresh observations, for a state index or an array of them."""
-        return self._observations.take(states, axis=0)[..., : 3 * self.model.space.sites]
+        return self._observations.take(states, axis=0)[..., : self.model.space.width]
 
     def masks_in(self, states: Any) -> np.ndarray:
         """Fresh int8 masks, likewise."""
         return self._masks.take(states, axis=0)[..., : self.n_actions]
+
+    def starts(self, asked: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The states in which copies start: those that were `asked` for, or for -1 an empty one."""
+        drawn = self.model.draw_starts(rng, len(asked))
+        return np.where(
+            asked < 0, drawn, asked + drawn // self.model.n_states * self.model.n_states
+        )
 
     def slots(self, states: np.ndarray, actions: Any) -> np.ndarray:
         """Flat indices into the states × actions tables, after checking a batch of actions."""

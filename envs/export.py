@@ -48,6 +48,11 @@ def transitions(system: Any) -> Transitions:
     """The transition matrices and rewards of a system or an environment."""
     dynamics = dynamics_of(as_system(system))
     model = dynamics.model
+    if model.is_hidden:
+        raise ValueError(
+            "with a hidden phase the observations are no Markov chain; set phase_visible=True for "
+            "the chain behind them, whose last count is the phase"
+        )
     events = sparse.csr_array(model.rate_matrix() / model.tick_rate)
     matrices = []
     for settings in dynamics.settings.T:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..mdp.model import LONGEST_HOLD
 from ..mdp.systems import System
 from .dynamics import dynamics_of
 
@@ -16,9 +17,9 @@ class HeldActions:
     Most ticks of a large system hold no event, and deciding again after them teaches a learner
     nothing. The number of ticks up to the event is geometric, so it is drawn at once; what the
     learner sees is distributed exactly as if it had taken every step, and every tick is counted.
+    With bursts a step ends after `patience` ticks at the latest.
 
     Attributes:
-        states: Each copy's state index, as `StateIndex` would show it.
         counts, masks: The counts and the allowed actions behind each index.
         shape: The numbers of states and of actions.
         observation_space: That of one copy.
@@ -31,6 +32,7 @@ class HeldActions:
         num_envs: int,
         episode_length: int | None = None,
         stagger: bool = True,
+        patience: int = LONGEST_HOLD,
     ) -> None:
         self._episode_length, self._clock = episode_length, 0
         length = episode_length or 1
@@ -38,19 +40,29 @@ class HeldActions:
         self._ends_at = -head_starts % length
         self._dynamics = dynamics_of(system)
         self._rng = np.random.default_rng()
-        self.states = np.zeros(num_envs, dtype=np.int64)
+        self._states, self._patience = np.zeros(num_envs, dtype=np.int64), patience
         self.counts = self._dynamics.model.space.states
         self.masks = self._dynamics.model.masks
-        self.shape = self._dynamics.masks.shape
+        self.shape = self.masks.shape
         self.caps = self._dynamics.model.caps
         self.observation_space = self._dynamics.spaces()[0]
+
+    @property
+    def states(self) -> np.ndarray:
+        """Each copy's state index, as `StateIndex` would show it."""
+        return self._states % self.shape[0]
 
     def reset(self, seed: int | None, states: np.ndarray | None = None) -> np.ndarray:
         """Empty every copy, or put it in its entry of `states`, and return the observations."""
         if seed is not None:
             self._rng = np.random.default_rng(seed)
-        self.states, self._clock = np.zeros_like(self.states) if states is None else states, 0
-        return self._dynamics.observations_in(self.states)
+        asked = np.full(len(self._states), -1) if states is None else states
+        self._states, self._clock = self._dynamics.starts(asked, self._rng), 0
+        return self.observations()
+
+    def observations(self) -> np.ndarray:
+        """What each copy shows now."""
+        return self._dynamics.observations_in(self._states)
 
     def restart_due(self) -> np.ndarray:
         """Call after each step: empty the copies whose episodes end now, and say which.
@@ -59,21 +71,47 @@ class HeldActions:
         different amounts, so that the copies do not all start over together.
         """
         if self._episode_length is None:
-            return np.zeros(len(self.states), dtype=bool)
+            return np.zeros(len(self._states), dtype=bool)
         self._clock += 1
         due = self._ends_at == self._clock % self._episode_length
-        self.states = np.where(due, 0, self.states)
+        self.restart(due)
         return due
+
+    def restart(self, which: np.ndarray) -> None:
+        """Empty the copies that a mask picks."""
+        self._states[which] = self._dynamics.model.draw_starts(self._rng, np.count_nonzero(which))
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The observations, the rewards summed over the ticks, and the numbers of ticks."""
         dynamics = self._dynamics
-        settings = dynamics.settings.take(dynamics.slots(self.states, actions)).astype(np.int64)
-        ticks, draws = dynamics.hold(settings, self._rng)
-        self.states, _ = dynamics.advance(self.states, settings, draws)
-        observations = dynamics.observations_in(self.states)
-        return observations, dynamics.rewards[settings] * ticks, ticks
+        settings = dynamics.settings.take(dynamics.slots(self._states, actions)).astype(np.int64)
+        if dynamics.model.phases:
+            ticks = self._hold_through_phases(settings.copy())
+        else:
+            ticks, draws = dynamics.hold(settings, self._rng)
+            self._states, _ = dynamics.advance(self._states, settings, draws)
+        return self.observations(), dynamics.rewards[settings] * ticks, ticks
+
+    def _hold_through_phases(self, settings: np.ndarray) -> np.ndarray:
+        """Jump from one event to the next, and go on past those that nobody sees."""
+        dynamics, shown = self._dynamics, self.states
+        # An action that changes the fleet is seen at once.
+        left = np.where(settings == self._states, self._patience, 1)
+        ticks, going = np.zeros_like(left), np.arange(len(left))
+        while len(going):
+            own = settings[going]
+            chance = dynamics.thresholds[-2].take(own)
+            wait, draws = self._rng.geometric(chance), self._rng.random(len(own)) * chance
+            is_in_time = wait <= left[going]
+            after = np.where(is_in_time, dynamics.advance(own, own, draws)[0], own)
+            spent = np.minimum(wait, left[going])
+            ticks[going] += spent
+            left[going] -= spent
+            settings[going] = after
+            going = going[(after % self.shape[0] == shown[going]) & (left[going] > 0)]
+        self._states = settings
+        return ticks
 
     def action_masks(self) -> np.ndarray:
         """num_envs × actions; which actions are allowed now."""
-        return self._dynamics.masks_in(self.states).view(bool)
+        return self._dynamics.masks_in(self._states).view(bool)

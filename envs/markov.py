@@ -1,4 +1,4 @@
-"""`ServerAlloc-v0` and `ServerAllocTwoSite-v0`."""
+"""`ServerAlloc-v0`, `ServerAllocTwoSite-v0` and `ServerAllocBursty-v0`."""
 
 from bisect import bisect_right
 from typing import Any, ClassVar
@@ -7,14 +7,14 @@ import gymnasium as gym
 import numpy as np
 
 from ..mdp.actions import action_index
-from ..mdp.model import NO_EVENT
 from ..mdp.scoring.stacks.reads import note_read
-from ..mdp.systems import SingleSite, System, TwoSite
+from ..mdp.systems import BurstySite, SingleSite, System, TwoSite
 from .base import Lendable, chosen_system, lent_step, start_states, step_info
 from .dynamics import dynamics_of
+from .meter import RegretMeter
 from .rendering import METADATA, Scene, check_render_mode, render
 
-__all__ = ["ServerAllocEnv", "ServerAllocTwoSiteEnv"]
+__all__ = ["ServerAllocBurstyEnv", "ServerAllocEnv", "ServerAllocTwoSiteEnv"]
 
 
 class ServerAllocEnv(Lendable, gym.Env[np.ndarray, Any]):
@@ -47,7 +47,7 @@ class ServerAllocEnv(Lendable, gym.Env[np.ndarray, Any]):
 
     metadata = METADATA
     _kind: ClassVar[type[System] | None] = SingleSite
-    _regret: float | None = None
+    _meter: RegretMeter | None = None
 
     def __init__(
         self,
@@ -74,7 +74,7 @@ class ServerAllocEnv(Lendable, gym.Env[np.ndarray, Any]):
         note_read(self)
         if self._walks:
             return self._walks[0].counts.copy()
-        return self._dynamics.model.space.states[self._state].copy()
+        return self._dynamics.counts[self._state].copy()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -82,8 +82,11 @@ class ServerAllocEnv(Lendable, gym.Env[np.ndarray, Any]):
         if walks := self._walks:
             self._lent_reset(walks, options)
             return walks[0].counts.astype(np.float32), step_info(walks[0].mask)
-        self._state = int(start_states(self, self._dynamics.model.space, options)[0])
+        asked = start_states(self, self._dynamics.model.space, options)
         super().reset(seed=seed)
+        self._state = int(self._dynamics.starts(asked, self.np_random)[0])
+        if self._meter:
+            self._meter.restart(0)
         self._event, self._action, self._is_reset = None, 0, True
         observation, mask = self._dynamics.rows[self._state]
         return observation.copy(), step_info(mask)
@@ -103,12 +106,12 @@ class ServerAllocEnv(Lendable, gym.Env[np.ndarray, Any]):
 
         slot = self._state * dynamics.n_actions + chosen
         setting = settings[slot]
-        if self._regret is not None:
-            self._regret += dynamics.regrets.item(slot)
         first = setting * width
         place = bisect_right(thresholds, self._draws.pop(), first, first + width)
         if place < first + width:
             self._state = successors[place]
+        if self._meter:
+            self._meter.add(slot, self._state)
         self._event = event = dynamics.events[place - first]
         self._action = taken = takens[slot]
         observation, mask = dynamics.rows[self._state]
@@ -127,13 +130,12 @@ class ServerAllocEnv(Lendable, gym.Env[np.ndarray, Any]):
         return mask.astype(bool)
 
     def render(self) -> Any:
-        pending = self._action if self._event == NO_EVENT else None
-        return render(self.render_mode, Scene(self.system, self.state, self._event, pending))
+        return render(self.render_mode, Scene(self.system, self.state, self._event, self._action))
 
     def _total_regret(self) -> float:
         """The regret of all ticks since the first call."""
-        self._regret = self._regret or 0.0
-        return self._regret
+        self._meter = self._meter or RegretMeter(self._dynamics, 1)
+        return self._meter.totals.item()
 
     def _draw_more(self) -> None:
         """A block holds the numbers that single draws would give, at a tenth of the cost."""
@@ -149,3 +151,22 @@ class ServerAllocTwoSiteEnv(ServerAllocEnv):
     """
 
     _kind = TwoSite
+
+
+class ServerAllocBurstyEnv(ServerAllocEnv):
+    """Start and stop the servers of one site, whose traffic alternates between calm and bursts.
+
+    As `ServerAllocEnv`, with a `BurstySite` for the system, and these differences.
+
+    ## Observation
+    `[n, m, a]`, followed by the phase if `phase_visible`. Otherwise nothing shows the phase, and a
+    change of phase looks like an empty tick, in the info too.
+
+    ## Step
+    Every tick commits its action, an empty one too, and NC is always allowed.
+
+    ## Start
+    It starts empty, in a phase drawn from the long-run shares.
+    """
+
+    _kind = BurstySite

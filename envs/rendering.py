@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..mdp.actions import action_names
-from ..mdp.systems import System, sites_of
+from ..mdp.model import NO_EVENT
+from ..mdp.systems import System, phases_of, shows_phase, sites_of
 
 __all__ = ["METADATA", "Scene", "check_render_mode", "render"]
 
@@ -19,12 +20,12 @@ _FILL = {"waiting": "#cc79a7", "busy": "#0072b2", "idle": "#a6d4f2", "setup": "#
 
 
 class Scene(NamedTuple):
-    """What there is to show. `pending` is an action that no event has committed yet."""
+    """What there is to show. `action` is the last one, which an empty tick may leave pending."""
 
     system: System
     state: np.ndarray
     event: str | None
-    pending: int | None
+    action: int | None
 
 
 def check_render_mode(mode: str | None) -> str | None:
@@ -44,14 +45,16 @@ def render(mode: str | None, scene: Scene) -> str | np.ndarray | None:
 def _counts(scene: Scene) -> list[dict[str, int]]:
     return [
         {"waiting": max(n - m, 0), "busy": min(n, m), "idle": max(m - n, 0), "setup": a}
-        for n, m, a in scene.state.reshape(-1, 3).tolist()
+        for n, m, a in scene.state[: len(scene.state) // 3 * 3].reshape(-1, 3).tolist()
     ]
 
 
 def _status(scene: Scene) -> str:
     status = f"event: {scene.event or 'reset'}"
-    if scene.pending is not None:
-        status += f"   pending: {action_names(len(scene.state) // 3)[scene.pending]}"
+    if scene.event == NO_EVENT and scene.action is not None and not phases_of(scene.system):
+        status += f"   pending: {action_names(len(scene.state) // 3)[scene.action]}"
+    if shows_phase(scene.system):
+        status += f"   phase: {'burst' if scene.state[-1] else 'calm'}"
     return status
 
 

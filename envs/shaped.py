@@ -45,7 +45,7 @@ class _Centring:
 
 
 class ServerAllocShapedEnv(ServerAllocEnv):
-    """`ServerAlloc-v0` or `ServerAllocTwoSite-v0`, in the form that a stock agent learns from.
+    """Any system's plain id, in the form that a stock agent learns from.
 
     It knows nothing of the optimum, and a policy learned here is a policy for the plain id.
 
@@ -58,6 +58,7 @@ class ServerAllocShapedEnv(ServerAllocEnv):
     ## Step and reward
     A step lasts until that event. The reward is the plain id's less its running mean, times the
     ticks that such a step lasts on average, and scaled. A seeded reset starts that mean anew.
+    With bursts, where silence is news, every tick counts as an event.
 
     ## Info
     As in the plain id, and `ticks` and `plain_reward`: the plain id's steps, and their sum.
@@ -67,7 +68,7 @@ class ServerAllocShapedEnv(ServerAllocEnv):
     As in the plain id, but `gym.make` truncates after 250 steps.
 
     ## Arguments
-    A `scenario` or a `system` of either kind, or either kind's keywords.
+    A `scenario` or a `system` of any kind, or any kind's keywords.
     """
 
     _kind = None
@@ -94,7 +95,8 @@ class ServerAllocShapedEnv(ServerAllocEnv):
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._walks:
-            counts, outcome, info = lent_step(self._walks[0], action, hold=True)
+            walk = self._walks[0]
+            counts, outcome, info = lent_step(walk, action, hold=not walk.model.phases)
             ticks, chance = outcome.ticks, outcome.event_chance
             reward = outcome.reward / ticks
         else:
@@ -102,8 +104,8 @@ class ServerAllocShapedEnv(ServerAllocEnv):
             slot = self._state, action_index(action, dynamics.n_actions)
             chance = float(dynamics.event_chance[dynamics.settings[slot]])
             ticks = self._skip_empty_ticks(chance) + 1
-            if self._regret is not None:
-                self._regret += (ticks - 1) * dynamics.regrets.item(slot)
+            if self._meter and ticks > 1:
+                self._meter.add(slot[0] * dynamics.n_actions + slot[1], self._state, ticks - 1)
             counts, reward, _, _, info = super().step(action)
         self.total_ticks += ticks
         info |= {"ticks": ticks, "plain_reward": reward * ticks}
@@ -125,7 +127,7 @@ class ServerAllocShapedVectorEnv(ServerAllocVectorEnv):
     """`num_envs` copies of `ServerAllocShaped-v0`, with one running mean of the reward."""
 
     _kind = None
-    _holds_actions = True
+    _is_shaped = True
 
     def __init__(
         self,

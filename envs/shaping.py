@@ -31,18 +31,22 @@ def features(observations: np.ndarray) -> np.ndarray:
     """Bounded inputs for a network, from the counts alone. Works on one observation or a batch.
 
     They are differences and indicators, because good policies are thresholds on those, and they
-    level off, so that what is learned for a long queue holds for any longer one.
+    level off, so that what is learned for a long queue holds for any longer one. A visible phase
+    comes last, as ±1.
     """
     counts = observations.astype(np.int64)
-    n, m, a = counts[..., 0::3], counts[..., 1::3], counts[..., 2::3]
+    end = counts.shape[-1] // 3 * 3
+    n, m, a = counts[..., 0:end:3], counts[..., 1:end:3], counts[..., 2:end:3]
     rows = n, m, a, n - m + 12, n - m - a + 4
     parts = [table.take(row, axis=0, mode="clip") for table, row in zip(_TABLES, rows, strict=True)]
+    if end < counts.shape[-1]:
+        parts.append(2 * counts[..., None, end:].astype(np.float32) - 1)
     return np.concatenate(parts, axis=-1).reshape(*observations.shape[:-1], -1)
 
 
 def feature_space(observation_space: gym.Space) -> gym.spaces.Box:
-    """The space of `features`, which is the same for all systems with as many sites."""
-    if observation_space.shape not in ((3,), (6,)):
+    """The space of `features`, which is the same for all systems that show as many counts."""
+    if observation_space.shape not in ((3,), (4,), (6,)):
         raise ValueError(f"features are made from raw counts, not from {observation_space}")
     return gym.spaces.Box(-4, 4, features(np.zeros(observation_space.shape)).shape, np.float32)
 

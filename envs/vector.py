@@ -9,14 +9,20 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from ..mdp.checks import count
-from ..mdp.model import NO_EVENT
+from ..mdp.model import Model
 from ..mdp.scoring.stacks.reads import note_read
-from ..mdp.systems import SingleSite, System, TwoSite
+from ..mdp.systems import BurstySite, SingleSite, System, TwoSite
 from .base import Lendable, chosen_system, start_states
 from .dynamics import dynamics_of
+from .meter import RegretMeter
 from .rendering import METADATA, Scene, check_render_mode, render
 
-__all__ = ["TIME_LIMIT", "ServerAllocTwoSiteVectorEnv", "ServerAllocVectorEnv"]
+__all__ = [
+    "TIME_LIMIT",
+    "ServerAllocBurstyVectorEnv",
+    "ServerAllocTwoSiteVectorEnv",
+    "ServerAllocVectorEnv",
+]
 
 TIME_LIMIT = 10_000
 """The steps after which a registered Markov environment is truncated."""
@@ -31,8 +37,8 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
     """
 
     _kind: ClassVar[type[System] | None] = SingleSite
-    _holds_actions: ClassVar[bool] = False
-    _regret: np.ndarray | None = None
+    _is_shaped: ClassVar[bool] = False
+    _meter: RegretMeter | None = None
 
     def __init__(
         self,
@@ -73,7 +79,7 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
         note_read(self)
         if self._walks:
             return self._lent_counts(self._walks, self.num_envs).astype(np.int32)
-        return self._dynamics.model.space.states[self._states]
+        return self._dynamics.counts[self._states]
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
@@ -81,7 +87,7 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
         if self._walks:
             self._lent_reset(self._walks, options)
             return self._observations(), self._info(self._everyone.copy(), self._everyone)
-        starts = start_states(self, self._dynamics.model.space, options, self.num_envs)
+        asked = start_states(self, self._dynamics.model.space, options, self.num_envs)
         if isinstance(seed, list | tuple):
             if len(seed) != self.num_envs:
                 raise ValueError(f"a list of seeds needs {self.num_envs} of them, not {len(seed)}")
@@ -92,8 +98,7 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
         which = np.asarray((options or {}).get("reset_mask", self._everyone))
         if which.shape != (self.num_envs,) or which.dtype != bool:
             raise ValueError(f"reset_mask must be a bool array of shape ({self.num_envs},)")
-        self._restart(which if self._is_reset else self._everyone)
-        self._states[which] = starts[which]
+        self._restart(which if self._is_reset else self._everyone, np.where(which, asked, -1))
         self._is_reset, self._last = True, None
         return self._observations(), self._info(self._everyone.copy(), which)
 
@@ -101,7 +106,7 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
         self, actions: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         if self._walks:
-            lent = self._lent_steps(self._walks, actions, self._holds_actions)
+            lent = self._lent_steps(self._walks, actions, self._holds_in(self._walks[0].model))
             info = self._info(lent["action_allowed"], self._everyone)
             rewards = self._shape(lent["reward"], lent["ticks"], lent["event_chance"], info)
             return self._observations(), rewards, ~self._everyone, ~self._everyone, info
@@ -117,19 +122,20 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
 
         settings = dynamics.settings.take(slots).astype(np.int64)
         rewards = dynamics.rewards.take(settings)
-        if self._holds_actions:
+        if self._holds_in(dynamics.model):
             ticks, draws = dynamics.hold(settings, self.np_random)
             rewards *= ticks
         else:
-            ticks, draws = None, self.np_random.random(self.num_envs)
+            ticks = np.ones(self.num_envs, dtype=np.int64) if self._is_shaped else None
+            draws = self.np_random.random(self.num_envs)
         self._states, events = dynamics.advance(self._states, settings, draws)
         self._last = slots, events
         self._clock += 1
         allowed = dynamics.masks.take(slots).view(bool)
 
-        if self._regret is not None:
-            regrets = dynamics.regrets.take(slots) * (1 if ticks is None else ticks)
-            self._regret += regrets if overdue is None else np.where(overdue, 0, regrets)
+        if self._meter:
+            counted = 1 if ticks is None else ticks
+            self._meter.add(slots, self._states, counted if overdue is None else counted * ~overdue)
         if overdue is not None:
             self._restart(overdue)
             rewards[overdue], allowed[overdue] = 0, True
@@ -154,19 +160,22 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
         if self.render_mode is None:
             return None
         dynamics, frames = self._dynamics, []
-        for i, state in enumerate(dynamics.model.space.states[self._states]):
-            event, pending = None, None
+        for i, state in enumerate(dynamics.counts[self._states]):
+            event, action = None, 0
             if self._last and self._deadlines[i] - self._clock < self._limit:
                 event = dynamics.events[self._last[1][i]]
-                pending = dynamics.taken.take(self._last[0][i]) if event == NO_EVENT else None
-            frames.append(render(self.render_mode, Scene(self.system, state, event, pending)))
+                action = dynamics.taken.item(self._last[0][i])
+            frames.append(render(self.render_mode, Scene(self.system, state, event, action)))
         return tuple(frames)
 
     def _total_regret(self) -> np.ndarray:
         """For each copy, the regret of all ticks since the first call."""
-        if self._regret is None:
-            self._regret = np.zeros(self.num_envs)
-        return self._regret
+        self._meter = self._meter or RegretMeter(self._dynamics, self.num_envs)
+        return self._meter.totals
+
+    def _holds_in(self, model: Model) -> bool:
+        """With bursts, silence is news, so no tick is passed over."""
+        return self._is_shaped and not model.phases
 
     def _observations(self) -> np.ndarray:
         if self._walks:
@@ -195,8 +204,11 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
         """
         return rewards
 
-    def _restart(self, which: np.ndarray) -> None:
-        self._states[which] = 0
+    def _restart(self, which: np.ndarray, asked: np.ndarray | None = None) -> None:
+        asked = np.full(self.num_envs, -1) if asked is None else asked
+        self._states[which] = self._dynamics.starts(asked[which], self.np_random)
+        if self._meter:
+            self._meter.restart(which)
         self._deadlines[which] = self._clock + self._limit
         self._next_deadline = int(self._deadlines.min())
 
@@ -222,3 +234,9 @@ class ServerAllocTwoSiteVectorEnv(ServerAllocVectorEnv):
     """`num_envs` copies of `ServerAllocTwoSite-v0`."""
 
     _kind = TwoSite
+
+
+class ServerAllocBurstyVectorEnv(ServerAllocVectorEnv):
+    """`num_envs` copies of `ServerAllocBursty-v0`."""
+
+    _kind = BurstySite

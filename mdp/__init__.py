@@ -9,11 +9,12 @@ from .scoring.regrets import GapEstimate
 from .solver.oblivious import Split, solve_oblivious
 from .solver.optimum import CapWarning, Solution, solve
 from .states import Caps
-from .systems import SingleSite, TwoSite
+from .systems import BurstySite, SingleSite, TwoSite
 from .tables import PolicyTable
 
 __all__ = [
     "Action",
+    "BurstySite",
     "CapWarning",
     "Caps",
     "GapEstimate",

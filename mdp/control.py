@@ -87,7 +87,7 @@ class Rule(Policy):
         return 0
 
     def __call__(self, observation: Any) -> int:
-        n, m, a = as_state(observation, 1)[:, None]
+        n, m, a = as_state(observation, 3, 4)[:3, None]
         return int(self.actions(n, m, a)[0])
 
 

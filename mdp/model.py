@@ -9,6 +9,10 @@ result, which we call a *setting*: `routing * n_states + state after the action`
 
 and cost accrues at the rate ω n + μ (m + a), plus ω λ₁ D_R under R12. Writing the rates by setting
 rather than by state and action makes the two-site model 13 times smaller.
+
+With bursts, λ is that of the phase z, which changes at rate 1 / T_z. There silence is news, so an
+empty tick is an event too: it commits the action, and fills the total rate of every setting up to
+Λ = max(λ_z + 1 / T_z) + K max(μ, 1 / Δ).
 """
 
 from functools import cached_property
@@ -17,25 +21,34 @@ import numpy as np
 from scipy import sparse
 
 from .actions import EFFECTS, PROVISIONING, is_allowed
-from .states import Caps, StateSpace
-from .systems import System, TwoSite, sites_of
+from .states import Caps, StateSpace, caps_of
+from .systems import System, TwoSite, phases_of, sites_of, with_phase_visible
 
-__all__ = ["EVENTS", "NO_EVENT", "Model"]
+__all__ = ["EVENTS", "LONGEST_HOLD", "NO_EVENT", "Model"]
 
 EVENTS = {
     1: ("arrival", "departure", "setup"),
     2: ("arrival1", "departure1", "setup1", "arrival2", "departure2", "setup2"),
 }
-"""By the number of sites: the events, in the order of the columns of `Model.rates`."""
+"""By the number of sites: the events, in the order of the first columns of `Model.rates`."""
 
 NO_EVENT = "none"
 """What an empty tick holds."""
+
+LONGEST_HOLD = 50
+"""With bursts, the most ticks for which an action is held while nothing is seen to happen."""
 
 
 class Model:
     """A system cut off at some caps.
 
+    States and settings are those that a policy sees. Where a phase is hidden, they have no rates:
+    the chain runs on `full`, whose state s is seen as `s % n_states`.
+
     Attributes:
+        full: The model with nothing hidden. Usually it is this one.
+        phases: Those of the traffic, or None.
+        events: What a policy is told of each column of `full.rates`, and last of an empty tick.
         moves: provisioning × fleets; the fleet that an action leaves, or -1 if it is not allowed.
         rates: settings × events; the rate of each event.
         targets: settings × events; the state that each event leads to.
@@ -54,8 +67,16 @@ class Model:
         self.arrival_rate = sum(site.arrival_rate for site in sites_of(system))
         self.moves = np.stack([self._move(parts) for parts in PROVISIONING[space.sites]])
         self.n_actions = self.routings * len(self.moves)
-        self.rates, self.targets = self._events()
-        self.total_rate = np.einsum("pe->p", self.rates)
+        self.phases = phases_of(system)
+        self.is_hidden = bool(self.phases and self.phases.is_hidden)
+        changes = (NO_EVENT if self.is_hidden else "phase", NO_EVENT) if self.phases else ()
+        self.events = (*EVENTS[space.sites], *changes, NO_EVENT)
+        if not self.is_hidden:
+            self.rates, self.targets = self._events()
+        if self.phases:
+            self.total_rate = np.full(self.n_states, self.tick_rate)
+        else:
+            self.total_rate = np.einsum("pe->p", self.rates)
 
         requests = np.empty((self.routings, *space.shape))
         requests[:] = space.queues.sum(axis=1)
@@ -68,10 +89,45 @@ class Model:
         )
         self.cost = system.delay_weight * self.requests + self.server_cost
 
+    @property
+    def full(self) -> "Model":
+        return self._with_phase if self.is_hidden else self
+
+    @cached_property
+    def _with_phase(self) -> "Model":
+        system, caps = with_phase_visible(self.system), self.caps
+        return Model(system, caps_of(system, caps.requests, caps.servers, caps.setups))
+
     @cached_property
     def tick_rate(self) -> float:
-        """Λ, the rate of the uniformised chain: the largest total rate."""
-        return float(self.total_rate.max())
+        """Λ, the rate of the uniformised chain. Without bursts it is the largest total rate."""
+        if not self.phases:
+            return float(self.total_rate.max())
+        traffic = np.add(self.phases.arrival_rates, np.reciprocal(self.phases.times)).max()
+        fastest = max(self.system.service_rate, 1 / self.system.setup_time)
+        return float(traffic + sites_of(self.system)[0].max_servers * fastest)
+
+    @property
+    def starts(self) -> tuple[np.ndarray, np.ndarray]:
+        """The empty states of `full`, and the chance that a run starts in each."""
+        chances = self.phases.shares if self.phases else np.ones(1)
+        return np.arange(len(chances)) * (self.full.n_states // len(chances)), chances
+
+    def draw_starts(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Some of `starts`, by their chances. Without bursts this uses up no draw."""
+        states, chances = self.starts
+        return (
+            states[(rng.random(count) >= chances[0]) * 1] if self.phases else states.repeat(count)
+        )
+
+    def thresholds(self, settings: np.ndarray | slice) -> np.ndarray:
+        """settings × events; the running sum of the events' chances in one tick."""
+        sums = np.cumsum(self.rates[settings] / self.tick_rate, axis=-1)
+        if self.phases:
+            # Exactly, since rounding here would differ by phase, and so give a hidden one away.
+            sums = np.minimum(sums, 1)
+            sums[..., -1] = 1
+        return sums
 
     @cached_property
     def at_request_cap(self) -> np.ndarray:
@@ -133,13 +189,13 @@ class Model:
             m, a = space.ready[:, i], space.setups[:, i]
             allowed &= is_allowed(action, m, a, caps.servers[i], caps.setups[i])
         more_ready, more_setups = np.transpose([EFFECTS[action] for action in parts])
-        after = space.fleet_index(space.ready + more_ready, space.setups + more_setups)
+        after = space.fleet_index(space.ready + more_ready, space.setups + more_setups, space.phase)
         return np.where(allowed, after, -1)
 
     def _events(self) -> tuple[np.ndarray, np.ndarray]:
         space, system = self.space, self.system
         n_fleets, n_queues = space.shape
-        shape = (self.routings, n_fleets, n_queues, 3 * space.sites)
+        shape = (self.routings, n_fleets, n_queues, len(self.events) - 1)
         rates, targets = np.empty(shape), np.empty(shape, dtype=np.int32)
         same_fleet, same_queue = np.arange(n_fleets)[:, None] * n_queues, np.arange(n_queues)
         has_room = space.queues.sum(axis=1) < self.caps.requests
@@ -150,7 +206,8 @@ class Model:
             n, m, a = space.queues[:, i], space.ready[:, i, None], space.setups[:, i, None]
             arrival, departure, setup = range(3 * i, 3 * i + 3)
 
-            rates[..., arrival] = site.arrival_rate * has_room
+            by_phase = self.phases.arrival_rates if self.phases else (site.arrival_rate,)
+            rates[..., arrival] = np.take(by_phase, space.phase)[:, None] * has_room
             for routing in range(self.routings):
                 joined = space.queues + one_at[max(i, routing)] * has_room[:, None]
                 targets[routing, ..., arrival] = same_fleet + space.queue_index(joined)
@@ -161,6 +218,13 @@ class Model:
 
             rates[..., setup] = a / system.setup_time
             done = one_at[i] * (a > 0)
-            fleet = space.fleet_index(space.ready + done, space.setups - done)
+            fleet = space.fleet_index(space.ready + done, space.setups - done, space.phase)
             targets[..., setup] = fleet[:, None] * n_queues + same_queue
+
+        if self.phases:
+            rates[..., -2] = 1 / np.take(self.phases.times, space.phase)[:, None]
+            fleet = space.fleet_index(space.ready, space.setups, 1 - space.phase)
+            targets[..., -2] = fleet[:, None] * n_queues + same_queue
+            rates[..., -1] = np.maximum(self.tick_rate - rates[..., :-1].sum(axis=-1), 0)
+            targets[..., -1] = same_fleet + same_queue
         return rates.reshape(-1, shape[-1]), targets.reshape(-1, shape[-1])

@@ -2,17 +2,20 @@
 
 A state is a *fleet*, the (m, a) of each site, and a *queue*, the n of each site. Its index is
 `fleet * n_queues + queue`, so the empty system is state 0 and an array over states reshapes to a
-fleets × queues grid. Stored policy tables rely on this order.
+fleets × queues grid. A visible phase counts as part of the fleet, with all calm fleets first.
+Stored policy tables rely on this order.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-__all__ = ["MAX_STATES", "Caps", "StateSpace"]
+from .systems import System, shows_phase
+
+__all__ = ["MAX_STATES", "Caps", "StateSpace", "caps_of", "layout_of"]
 
 MAX_STATES = 4_000_000
 
@@ -25,12 +28,32 @@ class Caps:
     servers: tuple[int, ...]
     setups: tuple[int, ...]
 
+    phases: ClassVar[int] = 1
+
     @property
     def n_states(self) -> int:
         """The number of states, found without building them."""
         sites = len(self.servers)
         fleets = math.prod(map(_fleets_at_site, self.servers, self.setups))
-        return fleets * math.comb(self.requests + sites, sites)
+        return self.phases * fleets * math.comb(self.requests + sites, sites)
+
+
+class PhasedCaps(Caps):
+    """The caps of a model whose states show one of two phases."""
+
+    phases = 2
+
+
+def caps_of(
+    system: System, requests: int, servers: tuple[int, ...], setups: tuple[int, ...]
+) -> Caps:
+    """Caps over the states that a system shows."""
+    return (PhasedCaps if shows_phase(system) else Caps)(requests, servers, setups)
+
+
+def layout_of(width: int) -> str:
+    """What an observation with this many counts holds, for messages."""
+    return "[n, m, a, phase]" if width % 3 else "[n, m, a] for each site"
 
 
 class StateSpace:
@@ -40,6 +63,7 @@ class StateSpace:
         self.check_size(caps)
         self.caps = caps
         self.sites = len(caps.servers)
+        self.width = 3 * self.sites + caps.phases - 1
         self.n_states = caps.n_states
 
         if self.sites == 1:
@@ -49,7 +73,8 @@ class StateSpace:
             self.queues = np.stack([total - second, second], axis=1)
 
         site_fleets = list(map(_site_fleets, caps.servers, caps.setups))
-        grid = np.indices([len(fleets) for fleets in site_fleets]).reshape(self.sites, -1)
+        sizes = [caps.phases, *map(len, site_fleets)]
+        self.phase, *grid = np.indices(sizes).reshape(len(sizes), -1)
         self.ready = np.stack([site_fleets[i][grid[i], 0] for i in range(self.sites)], axis=1)
         self.setups = np.stack([site_fleets[i][grid[i], 1] for i in range(self.sites)], axis=1)
         self.shape = (len(self.ready), len(self.queues))
@@ -68,17 +93,17 @@ class StateSpace:
 
     @cached_property
     def states(self) -> np.ndarray:
-        """One row for each state: [n, m, a] for each site in turn."""
-        states = np.empty((*self.shape, self.sites, 3), dtype=np.int32)
-        states[..., 0] = self.queues
-        states[..., 1] = self.ready[:, None]
-        states[..., 2] = self.setups[:, None]
+        """One row for each state: [n, m, a] for each site in turn, and any visible phase."""
+        states = np.empty((*self.shape, self.width), dtype=np.int32)
+        n, m, a, phase = self._parts(states)
+        n[:], m[:], a[:] = self.queues, self.ready[:, None], self.setups[:, None]
+        phase[:] = self.phase[:, None, None]
         states.flags.writeable = False
         return states.reshape(self.n_states, -1)
 
-    def fleet_index(self, ready: np.ndarray, setups: np.ndarray) -> np.ndarray:
+    def fleet_index(self, ready: np.ndarray, setups: np.ndarray, phase: Any = 0) -> np.ndarray:
         """Indices of fleets, given m and a with the sites along the last axis."""
-        index: Any = 0
+        index = phase
         for i, caps in enumerate(zip(self.caps.servers, self.caps.setups, strict=True)):
             a = setups[..., i]
             within = _fleets_at_site(ready[..., i] + a - 1, caps[1]) + a
@@ -92,25 +117,33 @@ class StateSpace:
 
     def index(self, states: np.ndarray) -> np.ndarray:
         """Indices of states within the caps, given as rows like those of `states`."""
-        n, m, a = (np.asarray(states, dtype=np.int64)[..., part::3] for part in range(3))
-        return self.fleet_index(m, a) * self.shape[1] + self.queue_index(n)
+        n, m, a, phase = self._parts(np.asarray(states, dtype=np.int64))
+        return self.fleet_index(m, a, phase.sum(axis=-1)) * self.shape[1] + self.queue_index(n)
 
     def find(self, state: list[int]) -> int | None:
         """The index of one state, or None beyond the caps. For one, dicts beat array arithmetic."""
         fleets, queues = self._by_counts
-        fleet, queue = fleets.get((*state[1::3], *state[2::3])), queues.get(tuple(state[0::3]))
+        end = 3 * self.sites
+        fleet = fleets.get((*state[1::3], *state[2::3], *state[end:]))
+        queue = queues.get(tuple(state[:end:3]))
         return None if fleet is None or queue is None else fleet * self.shape[1] + queue
 
     @cached_property
     def _by_counts(self) -> list[dict[tuple[int, ...], int]]:
-        tables = np.hstack([self.ready, self.setups]), self.queues
+        fleets = np.column_stack([self.ready, self.setups, self.phase])
+        tables = fleets[:, : self.width - self.sites], self.queues
         return [{tuple(row): i for i, row in enumerate(table.tolist())} for table in tables]
 
     def contains(self, states: np.ndarray) -> np.ndarray:
         """Which of some states, with no negative counts, lie within the caps."""
-        n, m, a = (states[..., part::3] for part in range(3))
-        fits = (m + a <= self.caps.servers) & (a <= self.caps.setups)
-        return np.asarray(fits.all(axis=-1) & (n.sum(axis=-1) <= self.caps.requests))
+        n, m, a, phase = self._parts(states)
+        fits = ((m + a <= self.caps.servers) & (a <= self.caps.setups)).all(axis=-1)
+        return np.asarray(fits & (n.sum(axis=-1) <= self.caps.requests) & (phase < 2).all(axis=-1))
+
+    def _parts(self, states: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Views of n, m, a and the phase. The last has no column unless the phase is shown."""
+        end = 3 * self.sites
+        return *(states[..., part:end:3] for part in range(3)), states[..., end:]
 
 
 def _fleets_at_site(servers: Any, setups: int) -> Any:

@@ -1,4 +1,4 @@
-"""The two systems of the paper, as frozen and validated parameter sets."""
+"""The systems, as frozen and validated parameter sets: the paper's two, and one with bursts."""
 
 import dataclasses
 import difflib
@@ -7,9 +7,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
-from .checks import optional_count, positive
+import numpy as np
+
+from .checks import count, optional_count, positive
 
 __all__ = [
+    "KINDS",
+    "BurstySite",
+    "Phases",
     "SingleSite",
     "Site",
     "System",
@@ -17,9 +22,14 @@ __all__ = [
     "as_system",
     "check_keywords",
     "describe",
+    "kind_for",
     "make_system",
+    "phases_of",
+    "shows_phase",
     "sites_of",
+    "steady",
     "system_from_dict",
+    "with_phase_visible",
 ]
 
 # Products of a few parameters must stay far inside the range of a float.
@@ -80,10 +90,9 @@ class TwoSite:
 
     def __post_init__(self) -> None:
         _check_shared(self)
-        rates = tuple(_parameter("arrival_rates", x, True) for x in _pair(self, "arrival_rates"))
-        if not any(rates):
-            raise ValueError("one of arrival_rates may be zero, but not both")
-        first, second = (optional_count("max_servers", x) for x in _pair(self, "max_servers"))
+        rates = _rates(self, "site")
+        limits = _pair(self, "max_servers", "site")
+        first, second = (optional_count("max_servers", x) for x in limits)
         _store(self, "arrival_rates", rates)
         _store(self, "max_servers", (first, second))
         _store(self, "transfer_time", _parameter("transfer_time", self.transfer_time, True))
@@ -93,7 +102,47 @@ class TwoSite:
         _check_load("site 2's entry in arrival_rates", rates[1], self.service_rate, second)
 
 
-System = SingleSite | TwoSite
+@dataclass(frozen=True)
+class BurstySite:
+    """One site whose traffic alternates between a calm phase and a burst.
+
+    Attributes:
+        arrival_rates: λ in the calm phase and in a burst. One of them may be zero.
+        phase_times: T, the mean length of each phase. The lengths are exponential.
+        service_rate: μ, requests per unit of time at one busy server.
+        setup_time: Δ, the mean time from asking for a server to having it.
+        delay_weight: ω, the weight of delay in the objective ωλR + C.
+        max_servers: K, the cap on ready servers plus setups. A burst may overload them.
+        phase_visible: Whether the observation ends with the phase: 0 for calm, 1 for a burst.
+        max_requests: Cap on requests in the model. None chooses one that does not matter.
+    """
+
+    arrival_rates: tuple[float, float] = (0.3, 2.8)
+    phase_times: tuple[float, float] = (60, 20)
+    service_rate: float = 1.0
+    setup_time: float = 4.0
+    delay_weight: float = 1.0
+    max_servers: int = 4
+    phase_visible: bool = False
+    max_requests: int | None = None
+
+    def __post_init__(self) -> None:
+        _check_shared(self)
+        _store(self, "arrival_rates", _rates(self, "phase"))
+        times = _pair(self, "phase_times", "phase")
+        _store(self, "phase_times", tuple(_parameter("phase_times", x) for x in times))
+        if self.max_servers is None:
+            raise ValueError("a BurstySite needs a finite max_servers, which sets its tick rate")
+        _store(self, "max_servers", count("max_servers", self.max_servers))
+        if not isinstance(self.phase_visible, bool | np.bool_):
+            raise ValueError(f"phase_visible must be True or False, not {self.phase_visible!r}")
+        _store(self, "phase_visible", bool(self.phase_visible))
+        load = sites_of(self)[0].arrival_rate
+        _check_load("the mean of arrival_rates", load, self.service_rate, self.max_servers)
+
+
+System = SingleSite | TwoSite | BurstySite
+KINDS: tuple[type[System], ...] = (SingleSite, TwoSite, BurstySite)
 _Kind = TypeVar("_Kind", bound=System)
 
 
@@ -106,12 +155,64 @@ class Site(NamedTuple):
 
 
 def sites_of(system: System) -> tuple[Site, ...]:
-    """Either kind of system as a row of sites, so that code need not tell the kinds apart."""
+    """Any system as a row of sites with mean rates, so that code need not tell the kinds apart."""
+    if isinstance(system, BurstySite):
+        mean = np.average(system.arrival_rates, weights=system.phase_times)
+        return (Site(float(mean), system.max_servers, math.inf),)
     if isinstance(system, SingleSite):
         servers, setups = system.max_servers or math.inf, system.max_setups or math.inf
         return (Site(system.arrival_rate, servers, setups),)
     pairs = zip(system.arrival_rates, system.max_servers, strict=True)
     return tuple(Site(rate, servers or math.inf, 1) for rate, servers in pairs)
+
+
+class Phases(NamedTuple):
+    """The arrival rate and the mean length of each phase, and whether the phase is hidden."""
+
+    arrival_rates: tuple[float, float]
+    times: tuple[float, float]
+    is_hidden: bool
+
+    @property
+    def shares(self) -> np.ndarray:
+        """The long-run share of time in each phase."""
+        return np.array(self.times) / sum(self.times)
+
+
+def phases_of(system: System) -> Phases | None:
+    """The phases of a system's traffic, or None if its rates are constant."""
+    if not isinstance(system, BurstySite):
+        return None
+    return Phases(system.arrival_rates, system.phase_times, not system.phase_visible)
+
+
+def shows_phase(system: System) -> bool:
+    """Whether an observation ends with the phase."""
+    return isinstance(system, BurstySite) and system.phase_visible
+
+
+def with_phase_visible(system: System) -> System:
+    """The system with nothing hidden."""
+    if not isinstance(system, BurstySite):
+        return system
+    return dataclasses.replace(system, phase_visible=True)
+
+
+def steady(system: System) -> SingleSite | TwoSite:
+    """The paper's system with the same mean rates."""
+    if not isinstance(system, BurstySite):
+        return system
+    shared = system.service_rate, system.setup_time, system.delay_weight, system.max_servers
+    return SingleSite(sites_of(system)[0].arrival_rate, *shared, max_requests=system.max_requests)
+
+
+def kind_for(keywords: Mapping[str, Any]) -> type[System]:
+    """The kind of system that some keywords describe."""
+    if keywords.keys() & {"phase_times", "phase_visible"}:
+        return BurstySite
+    has_pair = np.size(keywords.get("max_servers", 0)) > 1
+    has_two = has_pair or keywords.keys() & {"arrival_rates", "transfer_time"}
+    return TwoSite if has_two else SingleSite
 
 
 def make_system(kind: type[_Kind], keywords: Mapping[str, Any]) -> _Kind:
@@ -135,8 +236,8 @@ def check_keywords(kind: type, keywords: Iterable[str]) -> None:
 
 
 def system_from_dict(fields: Mapping[str, Any]) -> System:
-    """Undo `dataclasses.asdict`, for either kind of system."""
-    return make_system(TwoSite if "arrival_rates" in fields else SingleSite, fields)
+    """Undo `dataclasses.asdict`, for any kind of system."""
+    return make_system(kind_for(fields), fields)
 
 
 def as_system(source: Any) -> System:
@@ -164,7 +265,7 @@ def as_system(source: Any) -> System:
                 "envs.obs_rms.norm, None) if the policy was trained behind VectorEnvNormObs"
             )
         raise TypeError(
-            "expected a SingleSite, a TwoSite or one of their environments, "
+            "expected a SingleSite, a TwoSite, a BurstySite or one of their environments, "
             f"not {type(source).__name__}{hint}"
         )
     return system
@@ -180,6 +281,10 @@ def describe(system: System) -> str:
     """A short line in the paper's symbols."""
     sites = sites_of(system)
     rates = ", ".join(f"{site.arrival_rate:.4g}" for site in sites)
+    if phases := phases_of(system):
+        pairs = zip(phases.arrival_rates, phases.times, strict=True)
+        rates = ", ".join(f"{rate:.4g} for {time:.4g}" for rate, time in pairs)
+        rates += " (hidden)" if phases.is_hidden else " (visible)"
     servers = " + ".join(f"{site.max_servers:g}".replace("inf", "unlimited") for site in sites)
     text = (
         f"λ = {rates}; μ = {system.service_rate:.4g}; Δ = {system.setup_time:.4g}; "
@@ -187,7 +292,7 @@ def describe(system: System) -> str:
     )
     if isinstance(system, TwoSite):
         text += f"; D_R = {system.transfer_time:.4g}"
-    elif system.max_setups is not None:
+    elif isinstance(system, SingleSite) and system.max_setups is not None:
         text += f"; setups: {system.max_setups}"
     if system.max_requests is not None:
         text += f"; requests: {system.max_requests}"
@@ -208,12 +313,20 @@ def _parameter(name: str, value: object, or_zero: bool = False) -> float:
     return number
 
 
-def _pair(system: TwoSite, name: str) -> tuple[Any, Any]:
+def _rates(system: System, each: str) -> tuple[float, ...]:
+    pair = _pair(system, "arrival_rates", each)
+    rates = tuple(_parameter("arrival_rates", x, True) for x in pair)
+    if not any(rates):
+        raise ValueError("one of arrival_rates may be zero, but not both")
+    return rates
+
+
+def _pair(system: System, name: str, each: str) -> tuple[Any, Any]:
     value = getattr(system, name)
     try:
         first, second = value
     except (TypeError, ValueError):
-        raise ValueError(f"{name} must be a pair, one for each site, not {value!r}") from None
+        raise ValueError(f"{name} must be a pair, one for each {each}, not {value!r}") from None
     return first, second
 
 

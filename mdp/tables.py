@@ -9,8 +9,8 @@ import numpy as np
 from .actions import PROVISIONING, Action, TwoSiteAction, action_names, check_actions, toward
 from .checks import count
 from .files import PathLike, check_format, read_json, reading_fields, write_json
-from .states import Caps, StateSpace
-from .systems import System, sites_of, system_from_dict
+from .states import Caps, StateSpace, caps_of, layout_of
+from .systems import System, phases_of, shows_phase, sites_of, system_from_dict
 
 __all__ = [
     "TABLE_FORMAT",
@@ -23,7 +23,8 @@ __all__ = [
 ]
 
 TABLE_FORMAT = "serveralloc-policy"
-_VERSION = 1
+# Version 2 is for a system with bursts, which a reader of version 1 does not know.
+_VERSIONS = 1, 2
 
 
 class PolicyTable:
@@ -45,6 +46,7 @@ class PolicyTable:
     def __init__(self, system: System, caps: Caps, actions: np.ndarray) -> None:
         sites = len(sites_of(system))
         actions = np.asarray(actions)
+        caps = caps_of(system, caps.requests, caps.servers, caps.setups)
         if len(caps.servers) != sites or actions.shape != (caps.n_states,):
             raise ValueError(
                 f"the caps give {caps.n_states:,} states at {len(caps.servers)} site(s), but "
@@ -65,16 +67,16 @@ class PolicyTable:
         return self._space.states
 
     def __call__(self, observation: Any) -> int:
-        state = as_state(observation, self._space.sites)
+        state = as_state(observation, self._space.width)
         index = self._space.find(state.tolist())
         return int(self._beyond_caps(state[None])[0] if index is None else self.actions[index])
 
     def actions_in(self, observations: Any) -> np.ndarray:
         """The action for each row of a batch of raw observations."""
-        rows, width = np.asarray(observations), 3 * self._space.sites
+        rows, width = np.asarray(observations), self._space.width
         is_batch = rows.shape[1:] == (width,) and rows.dtype.kind in "iuf"
         if not (is_batch and ((rows >= 0) & (rows < 2**53) & (rows == np.floor(rows))).all()):
-            raise ValueError(f"expected rows of {width} counts, [n, m, a] for each site")
+            raise ValueError(f"expected rows of {width} counts, {layout_of(width)}")
         states = rows.astype(np.int64)
         inside = self._space.contains(states)
         if inside.all():
@@ -83,13 +85,17 @@ class PolicyTable:
         actions[inside] = self.actions[self._space.index(states[inside])]
         return actions
 
-    def check_sites(self, sites: int) -> None:
-        """Raise a ValueError unless the table is for this many sites."""
+    def columns_in(self, system: System) -> slice:
+        """The part of a system's observation that the table reads, or a ValueError."""
+        sites = len(sites_of(system))
         if len(self.caps.servers) != sites:
             raise ValueError(
                 f"the table was made for a {type(self.system).__name__}, "
                 f"and this system has {'one site' if sites == 1 else 'two sites'}"
             )
+        if self.caps.phases > 1 and not shows_phase(system):
+            raise ValueError("the table reads the phase, which this system does not show")
+        return slice(self._space.width)
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -132,15 +138,15 @@ class PolicyTable:
         return np.array(joint)[wishes[0], wishes[1]] + TwoSiteAction.R12_NC * remote
 
 
-def as_state(observation: Any, sites: int) -> np.ndarray:
-    """A raw observation as whole counts."""
+def as_state(observation: Any, *widths: int) -> np.ndarray:
+    """A raw observation with one of these widths, as whole counts."""
     values = np.asarray(observation)
-    if values.shape == (3 * sites,) and values.dtype.kind in "iuf":
+    if values.ndim == 1 and len(values) in widths and values.dtype.kind in "iuf":
         counts = values.tolist()
         if all(0 <= value < 2**53 and value % 1 == 0 for value in counts):
             return values.astype(np.int64)
     raise ValueError(
-        f"expected a raw observation of {3 * sites} counts, [n, m, a] for each site, "
+        f"expected a raw observation of {widths[0]} counts, {layout_of(widths[0])}, "
         f"not {observation!r}"
     )
 
@@ -149,7 +155,7 @@ def table_to_document(table: PolicyTable) -> dict[str, Any]:
     """The stored form. Each action is one letter, with a for action 0."""
     return {
         "format": TABLE_FORMAT,
-        "version": _VERSION,
+        "version": _VERSIONS[phases_of(table.system) is not None],
         **setting_to_document(table.system, table.caps),
         "actions": (table.actions + ord("a")).tobytes().decode(),
     }
@@ -157,7 +163,7 @@ def table_to_document(table: PolicyTable) -> dict[str, Any]:
 
 def table_from_document(document: Any) -> PolicyTable:
     """Undo `table_to_document`. Any damage is a ValueError."""
-    check_format(document, TABLE_FORMAT, _VERSION)
+    check_format(document, TABLE_FORMAT, *_VERSIONS)
     system, caps = setting_from_document(document)
     with reading_fields():
         letters = np.frombuffer(document["actions"].encode(), dtype=np.uint8)
@@ -175,7 +181,7 @@ def setting_from_document(document: Any) -> tuple[System, Caps]:
         system, caps = system_from_dict(document["system"]), document["caps"]
         servers = tuple(count("a cap on servers", x) for x in caps["servers"])
         setups = tuple(count("a cap on setups", x) for x in caps["setups"])
-        caps = Caps(count("the cap on requests", caps["requests"]), servers, setups)
+        caps = caps_of(system, count("the cap on requests", caps["requests"]), servers, setups)
     if not len(servers) == len(setups) == len(sites_of(system)):
         raise ValueError("its caps are for another number of sites than its system")
     if any(a > m for a, m in zip(setups, servers, strict=True)):

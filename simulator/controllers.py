@@ -81,7 +81,7 @@ def _decider(policy: Any, engine: Engine, source: Any, stack: ExitStack) -> Call
         policy.check_playable(system)
         engine.pools[0].start(policy.standing_servers(system))
     elif isinstance(policy, PolicyTable):
-        policy.check_sites(len(engine.pools))
+        policy.columns_in(system)
     elif isinstance(policy, ChanceTable) or (is_written_out(policy) and np.ndim(policy) == 2):
         return _random_decider(policy, engine, system)
     elif is_written_out(policy) or _observes_an_index(policy):

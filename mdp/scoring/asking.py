@@ -150,6 +150,8 @@ def _by_tick(script: Script, rig: Rig) -> np.ndarray:
         meanings = actions if rig.passes_actions else _deliver(rig, taken.tolist(), actions)
         chances[taken, meanings] += column[taken]
     if script.patience > 1:
+        if model.phases:
+            raise NoExactScore("with bursts, a random action that is held is a kind of memory")
         # A held action counts for each tick that it lasts, and a slow one lasts longer.
         settings = model.resolve(states, np.arange(model.n_actions))[1]
         event = np.minimum(model.total_rate[settings] / model.tick_rate, 1)

@@ -67,10 +67,11 @@ def play(
     deterministic: bool,
     progress: bool | None = None,
     in_ticks: bool = False,
+    least_steps: int = _LEAST_STEPS_A_COPY,
 ) -> list[np.ndarray]:
     """For each copy, rows of (state, action, ticks).
 
-    With `in_ticks`, `steps` counts ticks and not decisions.
+    With `in_ticks`, `steps` counts ticks and not decisions. Each copy takes `least_steps` or more.
     """
     steps = count("steps", steps, least=_LEAST_STEPS, most=_MOST_STEPS)
     seed = count("seed", seed, least=0, most=2**64)
@@ -78,11 +79,13 @@ def play(
         warn_if_wrappers_matter(env)
         return [_run_table(read_policy(policy, model, env), model, steps, seed)]
     with playing(policy, env, model, deterministic) as player:
-        copies = _copies_for(player, steps)
+        copies = _copies_for(player, steps // least_steps)
         player.rig.show([0] * copies)
-        player.actor.forget()
         for i, walk in enumerate(player.rig.walks):
-            walk.seed_copy(seed, i)
+            walk.start_copy(seed, i)
+        if any(starts := [walk.state for walk in player.rig.walks]):
+            player.rig.show(starts)
+        player.actor.forget()
         shown = sys.stderr.isatty() if progress is None else progress
         rng = np.random.default_rng([seed, copies, 1])
         return _run(player, steps // copies, in_ticks, rng, shown)
@@ -91,7 +94,7 @@ def play(
 def _run_table(table: np.ndarray, model: Model, ticks: int, seed: int) -> np.ndarray:
     """An action, or the chance of each, for every state needs no environment."""
     walk, rng = Walk(model), np.random.default_rng([seed, 1, 1])
-    walk.seed_copy(seed, 0)
+    walk.start_copy(seed, 0)
     if table.ndim == 1:
         return walk.follow(table.item, ticks)
     sums = table.cumsum(axis=1)
@@ -100,9 +103,9 @@ def _run_table(table: np.ndarray, model: Model, ticks: int, seed: int) -> np.nda
     )
 
 
-def _copies_for(player: Player, steps: int) -> int:
+def _copies_for(player: Player, most: int) -> int:
     rig = player.rig
-    most = min(_BARE_COPIES if rig.is_bare else rig.size, steps // _LEAST_STEPS_A_COPY)
+    most = min(_BARE_COPIES if rig.is_bare else rig.size, most)
     if most < 2 or (rig.is_bare and not player.actor.is_network):
         return 1
     rig.show([0] * most)

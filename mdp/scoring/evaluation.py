@@ -1,6 +1,6 @@
 """`evaluate`: the exact score of a policy, and where its gap comes from."""
 
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ from ..solver.caps import caps_for_rule, first_caps
 from ..solver.chains import Choices, occupancy
 from ..solver.optimum import Solved, solve_model, solved, warn_if_cap_matters
 from ..systems import System, as_system
+from ..trackers import BeliefPolicy
 from .policies import choices_of, is_written_out, likeliest_actions, read_policy
 from .regrets import is_saturated, regret_of
-from .stacks.comparing import warn_if_wrappers_matter
+from .stacks.comparing import is_plain, warn_if_wrappers_matter
 
 __all__ = ["Regret", "Score", "evaluate", "rule_performance"]
 
@@ -44,10 +45,13 @@ class Score(Performance):
 
     Attributes:
         gap: `objective / optimum - 1`, never clipped.
-        optimum: The optimal objective.
+        optimum: The optimal objective; with a hidden phase, its lower bound.
         saturated: Whether the policy spends real time at a cap, so that its score depends on it.
         cap_probability: The share of time at the cap on requests.
-        regret: The gap by state. None for a baseline outside the decision model.
+        regret: The gap by state. None for a baseline outside the decision model, or with a hidden
+            phase, where the best action depends on more than the state.
+        width: How far above `optimum` the true one may lie, as a share of it. The true gap may
+            be about that much smaller. It is zero unless a phase is hidden.
     """
 
     gap: float
@@ -55,6 +59,7 @@ class Score(Performance):
     saturated: bool
     cap_probability: float
     regret: Regret | None = field(repr=False, compare=False)
+    width: float = field(default=0.0, repr=False)
 
 
 def evaluate(policy: Any, system: Any, *, deterministic: bool = True) -> Score:
@@ -79,21 +84,18 @@ def evaluate(policy: Any, system: Any, *, deterministic: bool = True) -> Score:
     """
     best = solved(as_system(system))
     warn_if_cap_matters(best.solution)
-    model, optimum = best.model, best.solution.objective
+    model, optimum = best.model, best.least
     if is_written_out(policy):
         warn_if_wrappers_matter(system)
-    if isinstance(policy, Timed):
-        exact = policy.performance(model.system)
+    if exact := _known_performance(policy, system):
         gap = exact.objective / optimum - 1
-        return Score(
-            exact.objective, exact.response_time, exact.cost, gap, optimum, False, 0.0, None
-        )
+        return Score(*astuple(exact), gap, optimum, False, 0.0, None, best.width)
 
     if isinstance(policy, Rule):
         model, choices, share = _play_rule(policy, model)
-        if model is not best.model:
+        if model is not best.model and not model.is_hidden:
             best = solve_model(model)
-            optimum = best.solution.objective
+            optimum = best.least
     else:
         choices = choices_of(read_policy(policy, model, system, deterministic), model)
         share = occupancy(model, choices)
@@ -108,10 +110,20 @@ def evaluate(policy: Any, system: Any, *, deterministic: bool = True) -> Score:
         cost,
         gap=objective / optimum - 1,
         optimum=optimum,
-        saturated=is_saturated(best, states, settings, time),
+        saturated=is_saturated(model, states, settings, time),
         cap_probability=cap_probability,
-        regret=_regret(best, choices, share),
+        regret=None if model.is_hidden else _regret(best, choices, share),
+        width=best.width,
     )
+
+
+def _known_performance(policy: Any, source: Any) -> Performance | None:
+    """The measures of a policy with memory, where they are known without playing it."""
+    if isinstance(policy, Timed):
+        return policy.performance(as_system(source))
+    if isinstance(policy, BeliefPolicy) and policy.system == as_system(source) and is_plain(source):
+        return policy.performance
+    return None
 
 
 def rule_performance(rule: Rule, system: System) -> Performance:

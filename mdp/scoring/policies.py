@@ -65,12 +65,10 @@ def read_policy(policy: Any, model: Model, env: Any, deterministic: bool = True)
         return ask_everywhere(policy, env, model, deterministic)
     if isinstance(policy, Rule):
         policy.check_playable(model.system)
-        return policy.actions(*model.space.states.T)
+        return policy.actions(*model.space.states.T[:3])
     if isinstance(policy, PolicyTable):
-        policy.check_sites(model.space.sites)
-        return (
-            policy.actions if policy.caps == model.caps else policy.actions_in(model.space.states)
-        )
+        states = model.space.states[:, policy.columns_in(model.system)]
+        return policy.actions if policy.caps == model.caps else policy.actions_in(states)
     if isinstance(policy, ChanceTable) and policy.caps != model.caps:
         raise ValueError(f"these probabilities are for {policy.caps}, and not for {model.caps}")
     return _checked(np.asarray(getattr(policy, "probabilities", policy)), model)

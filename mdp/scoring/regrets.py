@@ -4,6 +4,9 @@ With v the optimal relative values and g the optimum, a setting p picked in stat
 cost(p) + Σ q(p, s′) (v(s′) − v(s)) − g. The terms in v cancel over a long run of any policy, with
 or without memory, so the mean regret is its objective less the optimum. Regret is zero for the best
 action and never negative, so the noise of a run shrinks with its gap.
+
+With a hidden phase the state includes the belief, which the scorer tracks itself. Then v is that of
+the finite model, interpolated, and g is the lower bound.
 """
 
 import math
@@ -12,10 +15,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
+from ..beliefs import SIGHTS
+from ..model import Model
 from ..solver.caps import at_chosen_server_cap
+from ..solver.hidden import BeliefValues
 from ..solver.optimum import NEGLIGIBLE, Solved
 
-__all__ = ["GapEstimate", "estimate_from", "is_saturated", "regret_of"]
+__all__ = ["GapEstimate", "estimate_from", "is_saturated", "regret_of", "steps_of"]
 
 # Even the optimum touches the chosen cap on servers, when it races setups.
 _NEGLIGIBLE_AT_SERVER_CAP = 1e-3
@@ -33,9 +39,10 @@ class GapEstimate:
         gap_interval: A (low, high) confidence interval for it.
         confidence: The level of that interval.
         objective: `optimum * (1 + gap)`.
-        optimum: The optimal objective.
+        optimum: The optimal objective; with a hidden phase, its lower bound.
         saturated: Whether the run spent real time at a cap, so that its score depends on it.
         ticks: The length of the run, over all copies.
+        width: As in a `Score`.
     """
 
     gap: float
@@ -45,6 +52,7 @@ class GapEstimate:
     optimum: float
     saturated: bool
     ticks: int
+    width: float = 0.0
 
     def __repr__(self) -> str:
         low, high = self.gap_interval
@@ -54,31 +62,54 @@ class GapEstimate:
         )
 
 
-def regret_of(best: Solved, states: np.ndarray, settings: np.ndarray) -> np.ndarray:
+def regret_of(
+    best: Solved, states: np.ndarray, settings: np.ndarray, beliefs: np.ndarray | None = None
+) -> np.ndarray:
     """The regret of a tick in each of some states, under the setting picked there."""
     model, values = best.model, best.optimum.values
+    if isinstance(best.optimum, BeliefValues):
+        tracked = best.optimum
+        ahead = -tracked.at(states, beliefs)
+        for sight in SIGHTS:
+            chance, after = tracked.filter.update(beliefs, settings, sight)
+            ahead += chance * tracked.at(tracked.filter.targets[settings, sight], after)
+        return model.cost[settings] + ahead - best.least
     steps = values[model.targets[settings]] - values[states, None]
     gains = np.einsum("pe,pe->p", model.rates[settings], steps)
-    return model.cost[settings] + gains - best.solution.objective
+    return model.cost[settings] + gains - best.least
 
 
-def is_saturated(best: Solved, states: np.ndarray, settings: np.ndarray, time: np.ndarray) -> bool:
+def is_saturated(model: Model, states: np.ndarray, settings: np.ndarray, time: np.ndarray) -> bool:
     """Whether a policy with these shares of time spends a real part of it at a cap."""
-    at_requests = time[best.model.at_request_cap[states]].sum()
-    at_servers = time[at_chosen_server_cap(best.model, settings).any(axis=1)].sum()
+    at_requests = time[model.at_request_cap[states]].sum()
+    at_servers = time[at_chosen_server_cap(model, settings).any(axis=1)].sum()
     return bool(at_requests > NEGLIGIBLE or at_servers > _NEGLIGIBLE_AT_SERVER_CAP)
 
 
-def estimate_from(best: Solved, runs: list[np.ndarray], confidence: float) -> GapEstimate:
-    """The gap of some runs from the empty system, each with rows of (state, action, ticks)."""
-    optimum, kept, total = best.solution.objective, [], 0
+def steps_of(best: Solved, runs: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+    """The states, actions, ticks and beliefs of some runs, laid end to end without their warm-ups.
+
+    Each run starts in the empty system, and has rows of (state, action, ticks).
+    """
+    kept = []
     for run in runs:
+        beliefs = np.zeros(len(run))
+        if isinstance(best.optimum, BeliefValues):
+            # The belief moves at every tick, also while an action is held.
+            run = np.repeat(run, run[:, 2], axis=0)
+            run[:, 2] = 1
+            beliefs = best.optimum.filter.along(run[:, 0], best.model.space.states[run[:, 0]])
         ends = run[:, 2].cumsum()
-        total += int(ends[-1])
-        kept.append(run[ends > _WARMUP * ends[-1]])
-    states, actions, ticks = np.concatenate(kept).T
+        kept.append([column[ends > _WARMUP * ends[-1]] for column in (*run.T, beliefs)])
+    return tuple(map(np.concatenate, zip(*kept, strict=True)))
+
+
+def estimate_from(best: Solved, runs: list[np.ndarray], confidence: float) -> GapEstimate:
+    """The gap of some runs, given as for `steps_of`."""
+    optimum = best.least
+    states, actions, ticks, beliefs = steps_of(best, runs)
     settings = best.model.resolve(states, actions)[1]
-    gaps = np.maximum(regret_of(best, states, settings), 0) / optimum
+    gaps = np.maximum(regret_of(best, states, settings, beliefs), 0) / optimum
 
     # Equal parts of the runs, laid end to end.
     clock, sums = (np.concatenate([[0], x.cumsum()]) for x in (ticks, gaps * ticks))
@@ -91,8 +122,9 @@ def estimate_from(best: Solved, runs: list[np.ndarray], confidence: float) -> Ga
         confidence,
         optimum * (1 + gap),
         optimum,
-        is_saturated(best, states, settings, ticks / clock[-1]),
-        total,
+        is_saturated(best.model, states, settings, ticks / clock[-1]),
+        sum(int(run[:, 2].sum()) for run in runs),
+        best.width,
     )
 
 

@@ -36,7 +36,7 @@ class RecordedRun:
     """Some copies' runs from the empty system.
 
     Attributes:
-        seed: What `Walk.seed_copy` takes.
+        seed: What `Walk.start_copy` takes.
         actions: For each copy, a letter for the action of each tick, with a for action 0.
         digest: SHA-256 of each tick's state and action.
     """
@@ -78,9 +78,8 @@ def rescore(run: RecordedRun) -> GapEstimate:
         raise ValueError("its run was made for other caps than its system has")
     walk, replays = Walk(best.model), []
     for i, letters in enumerate(run.actions):
-        walk.seed_copy(run.seed, i)
-        walk.put(0)
-        actions = (ord(letter) - ord("a") for letter in letters)
+        walk.start_copy(run.seed, i)
+        actions = iter((np.frombuffer(letters.encode(), np.uint8) - ord("a")).tolist())
         replays.append(walk.follow(partial(next, actions), len(letters)))
     if _digest(replays) != run.digest:
         raise ValueError(

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ..model import Model
-from ..states import Caps
-from ..systems import System, sites_of
+from ..states import Caps, caps_of
+from ..systems import Phases, System, phases_of, sites_of
 from .policy_iteration import Optimum
 
 __all__ = [
@@ -48,6 +48,8 @@ def first_caps(system: System) -> Caps:
     dropping = 1.1 * load**2 / (1 + load) * mu / system.delay_weight
     # The queue's tail falls no faster than with every server on.
     decay = max(0.5, load / sum(servers), sites[-1].arrival_rate / mu / servers[-1])
+    if phases := phases_of(system):
+        decay = max(decay, _decay_with_bursts(phases, servers[0] * mu))
     decay = min(decay, 1 - 1e-15)
     tail = math.log(1e-9 * (1 - decay)) / math.log(decay)
     requests = load + 3 * math.sqrt(load) + dropping + tail
@@ -58,6 +60,18 @@ def first_caps(system: System) -> Caps:
         at_once = sum(min(cap, site.max_setups) for cap, site in zip(servers, sites, strict=True))
         requests = max(requests, math.sqrt(during_setup * saving) + 10 * during_setup / at_once)
     return _caps(system, math.ceil(requests), servers)
+
+
+def _decay_with_bursts(phases: Phases, capacity: float) -> float:
+    """The factor by which the chance of a long queue falls with each request, if all servers work.
+
+    It is the x below 1 at which the phases' generator, plus (λ_z / x − capacity)(1 − x) on its
+    diagonal, is singular. Less the root x = 1, that determinant is a cubic.
+    """
+    calm, burst = (np.poly1d([-capacity, rate]) for rate in phases.arrival_rates)
+    x, (first, second) = np.poly1d([1, 0]), phases.times
+    roots = ((1 - x) * calm * burst - x * (calm / second + burst / first)).roots.real
+    return float(roots[roots < 1].max(initial=0))
 
 
 def _spare_servers(load: float) -> float:
@@ -82,7 +96,8 @@ def caps_for_optimum(model: Model, optimum: Optimum, share: np.ndarray) -> Caps:
     tolerance = _TRUNCATION * (share @ model.cost[optimum.settings])
 
     # An arrival turned away saves about the most that one more request costs anywhere.
-    worth = np.abs(values[model.targets[: model.n_states, 0::3]] - values[:, None]).max()
+    joined = model.targets[: model.n_states, : 3 * space.sites : 3]
+    worth = np.abs(values[joined] - values[:, None]).max()
     dropped = share[model.at_request_cap].sum() * model.arrival_rate * worth
 
     # One more server would gain about what the last one does.
@@ -120,4 +135,4 @@ def _grown(model: Model, requests_excess: float, servers_excess: np.ndarray) -> 
 
 def _caps(system: System, requests: int, servers: list[int]) -> Caps:
     limits = (site.max_setups for site in sites_of(system))
-    return Caps(requests, tuple(servers), tuple(map(int, map(min, servers, limits))))
+    return caps_of(system, requests, tuple(servers), tuple(map(int, map(min, servers, limits))))

@@ -1,4 +1,4 @@
-"""Where a Markov chain spends its time in the long run, from state 0.
+"""Where a Markov chain spends its time in the long run, from the empty system.
 
 A policy's chain can have several closed classes, and a learned one often has *wells*: sets of
 states that it leaves once in 1e20 steps or so, which make the textbook linear system singular in
@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from ..model import Model
 from .linear import factorise
 
-__all__ = ["Choices", "occupancy"]
+__all__ = ["Choices", "closed_classes", "long_run", "occupancy", "reached_from"]
 
 Choices = tuple[np.ndarray, np.ndarray, np.ndarray]
 """A policy as three parallel arrays: a state, a setting that it picks, and the probability."""
@@ -27,29 +27,43 @@ _TINY = 1e-300
 
 
 def occupancy(model: Model, choices: Choices) -> np.ndarray:
-    """The long-run share of time in each state, under a policy that starts from empty."""
-    states, settings, weights = choices
-    rates = model.rates[settings] * weights[:, None]
-    starts = np.searchsorted(states, np.arange(model.n_states + 1)) * rates.shape[1]
-    entries = (rates.ravel(), model.targets[settings].ravel(), starts.astype(np.int32))
-    chain = sparse.csr_array(entries, shape=(model.n_states, model.n_states))
-    chain.eliminate_zeros()
+    """The long-run share of time in each state that a policy sees, if it starts from empty."""
+    full, seen = model.full, model.n_states
+    # A policy acts alike in each hidden phase.
+    shifts = np.arange(0, full.n_states, seen)[:, None]
+    states, settings = ((column + shifts).ravel() for column in choices[:2])
+    rates = full.rates[settings] * np.tile(choices[2], len(shifts))[:, None]
+    rows = np.searchsorted(states, np.arange(full.n_states + 1)) * rates.shape[1]
+    entries = (rates.ravel(), full.targets[settings].ravel(), rows.astype(np.int32))
+    chain = sparse.csr_array(entries, shape=(full.n_states, full.n_states))
+    return long_run(chain, *model.starts).reshape(-1, seen).sum(axis=0)
 
-    reached = np.sort(breadth_first_order(chain, 0, return_predecessors=False))
+
+def reached_from(chain: sparse.csr_array, starts: np.ndarray) -> np.ndarray:
+    """The states that a chain with no stored zeros can reach, in order."""
+    found = [breadth_first_order(chain, start, return_predecessors=False) for start in starts]
+    return np.unique(np.concatenate(found))
+
+
+def long_run(chain: sparse.csr_array, starts: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """The share of time in each state of a chain of rates, which starts as `chances` say."""
+    chain.eliminate_zeros()
+    share, reached = np.zeros(chain.shape[0]), reached_from(chain, starts)
     chain = chain[reached][:, reached]
     chain.sum_duplicates()
     leaving = chain.sum(axis=1)
     chain.data /= np.repeat(leaving, np.diff(chain.indptr))
 
-    share = np.zeros(model.n_states)
-    classes = _closed_classes(chain)
-    for members, chance in zip(classes, _absorption(chain, classes), strict=True):
+    classes = closed_classes(chain)
+    ends = _absorption(chain, classes, np.searchsorted(reached, starts), chances)
+    for members, chance in zip(classes, ends, strict=True):
         time = _stationary(chain[members][:, members]) / leaving[members]
         share[reached[members]] = chance * time / time.sum()
     return share
 
 
-def _closed_classes(chain: sparse.csr_array) -> list[np.ndarray]:
+def closed_classes(chain: sparse.csr_array) -> list[np.ndarray]:
+    """The sets of states that all lead to one another, and nowhere else."""
     count, labels = connected_components(chain, connection="strong")
     sources = np.repeat(labels, np.diff(chain.indptr))
     is_open = np.zeros(count, dtype=bool)
@@ -57,8 +71,10 @@ def _closed_classes(chain: sparse.csr_array) -> list[np.ndarray]:
     return [np.flatnonzero(labels == label) for label in np.flatnonzero(~is_open)]
 
 
-def _absorption(chain: sparse.csr_array, classes: list[np.ndarray]) -> np.ndarray:
-    """The chance of ending in each class: its visits, if it were one state that led back to 0."""
+def _absorption(
+    chain: sparse.csr_array, classes: list[np.ndarray], starts: np.ndarray, chances: np.ndarray
+) -> np.ndarray:
+    """The chance of ending in each class: its visits, if it were one state that started anew."""
     if len(classes) == 1:
         return np.ones(1)
     transient = np.setdiff1d(np.arange(chain.shape[0]), np.concatenate(classes))
@@ -69,9 +85,9 @@ def _absorption(chain: sparse.csr_array, classes: list[np.ndarray]) -> np.ndarra
     for end, members in zip(ends, classes, strict=True):
         merged[members] = end
     edges = chain[transient].tocoo()
-    rows = np.concatenate([edges.row, ends]).astype(np.int32)
-    columns = np.concatenate([merged[edges.col], np.zeros_like(ends)]).astype(np.int32)
-    data = np.concatenate([edges.data, np.ones(len(ends))])
+    rows = np.concatenate([edges.row, np.repeat(ends, len(starts))]).astype(np.int32)
+    columns = np.concatenate([merged[edges.col], np.tile(merged[starts], len(ends))])
+    data = np.concatenate([edges.data, np.tile(chances, len(ends))])
     visits = _stationary(sparse.csr_array((data, (rows, columns)), (size, size)))[ends] + _TINY
     return visits / visits.sum()
 

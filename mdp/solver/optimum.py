@@ -1,7 +1,7 @@
 """`solve`: the optimum of a system, on a model whose caps do not matter."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -9,11 +9,13 @@ import numpy as np
 
 from ..model import Model
 from ..performance import Performance, measures_in
-from ..states import Caps
-from ..systems import System, as_system
+from ..states import Caps, caps_of
+from ..systems import System, as_system, with_phase_visible
 from ..tables import PolicyTable
+from ..trackers import BeliefPolicy
 from .caps import caps_for_optimum, first_caps, has_unset_caps
 from .chains import occupancy
+from .hidden import BeliefValues, check_reach, solve_hidden
 from .policy_iteration import Optimum, iterate_policies
 
 __all__ = [
@@ -41,16 +43,18 @@ class Solution(Performance):
     """The optimum: `objective`, `response_time` and `cost`, and the following.
 
     Attributes:
-        lower_bound: No policy has a lower objective within `caps`.
+        lower_bound: No policy has a lower objective within `caps`. With a hidden phase the optimum
+            lies between this and `objective`, and gaps are measured from this.
         caps: The caps of the model that was solved.
         cap_probability: The share of time at the cap on requests.
-        policy: An optimal policy.
+        policy: An optimal policy: a table or, with a hidden phase, one that tracks a belief. Call
+            that with each observation in turn, and `reset()` it between episodes.
     """
 
     lower_bound: float
     caps: Caps
     cap_probability: float
-    policy: PolicyTable = field(repr=False)
+    policy: PolicyTable | BeliefPolicy = field(repr=False)
 
 
 class Solved(NamedTuple):
@@ -58,18 +62,31 @@ class Solved(NamedTuple):
 
     model: Model
     solution: Solution
-    optimum: Optimum
+    optimum: Optimum | BeliefValues
     share: np.ndarray
+
+    @property
+    def least(self) -> float:
+        """What gaps are measured from."""
+        return self.solution.lower_bound if self.model.is_hidden else self.solution.objective
+
+    @property
+    def width(self) -> float:
+        """How far above `least` the optimum may lie, as a share of it."""
+        return self.solution.objective / self.least - 1
 
 
 def solve(system: Any) -> Solution:
     """The optimal policy of a system, or of an environment's system, and its performance.
 
     Caps left unset are chosen so that the objective is within 1e-6 (relative) of the uncapped one.
-    An explicit `max_requests` is honoured, with a `CapWarning` if it matters.
+    An explicit `max_requests` is honoured, with a `CapWarning` if it matters. With a hidden phase
+    the optimum is bracketed, to 0.05% or better.
     """
     solution = solved(as_system(system)).solution
     warn_if_cap_matters(solution)
+    if isinstance(solution.policy, BeliefPolicy):
+        return replace(solution, policy=solution.policy.fresh())
     return solution
 
 
@@ -87,19 +104,37 @@ def warn_if_cap_matters(solution: Solution) -> None:
 
 def model_of(system: System) -> Model:
     """The one model that the solver, the evaluator and the environments share."""
-    return solved(system).model if has_unset_caps(system) else Model(system, first_caps(system))
+    if not has_unset_caps(system):
+        return Model(system, first_caps(system))
+    # A hidden phase takes the caps of the visible one, whose solve is quick.
+    model = solved(with_phase_visible(system)).model
+    return model if model.system == system else Model(system, caps_of(system, *astuple(model.caps)))
 
 
 @lru_cache(maxsize=12)
 def solved(system: System) -> Solved:
     """Solve at growing caps, until the chosen ones no longer matter."""
     caps = first_caps(system)
+    if (seen := with_phase_visible(system)) != system:
+        check_reach(caps)
+        return _bracketed(model_of(system), solved(seen))
     while True:
         result = solve_model(Model(system, caps))
         if has_unset_caps(system):
+            assert isinstance(result.optimum, Optimum)
             caps = caps_for_optimum(result.model, result.optimum, result.share)
         if caps == result.model.caps:
             return result
+
+
+def _bracketed(model: Model, seen: Solved) -> Solved:
+    assert isinstance(seen.optimum, Optimum)
+    policy, values, at_cap = solve_hidden(model, seen.optimum, seen.share)
+    share = seen.share.reshape(2, -1).sum(axis=0)
+    solution = Solution(
+        *astuple(policy.performance), values.lower_bound, model.caps, at_cap, policy
+    )
+    return Solved(model, solution, values, share)
 
 
 def solve_model(model: Model) -> Solved:

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from ...trackers import Tracker
 from ..stacks.layers import comes_from
 from .base import Actor
-from .functions import Function
+from .functions import Function, Tracking
 from .networks import TensorDictNetwork, TianshouNetwork, TorchNetwork
 from .trained import TrainedModel, is_trained_model
 
@@ -15,6 +16,8 @@ def actor_for(policy: Any) -> Actor:
     """The way to ask a policy that is not a table, an array or a baseline."""
     if isinstance(policy, type):
         raise TypeError(f"{policy.__name__} is a class; pass an instance, {policy.__name__}(...)")
+    if isinstance(policy, Tracker):
+        return Tracking(policy)
     if is_trained_model(policy):
         return TrainedModel(policy)
     if is_trained_model(getattr(policy, "__self__", None)) and policy.__name__ == "predict":

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ...trackers import Tracker
 from .base import Actor, Answer, Sight
 from .tensors import as_array, as_tensors, is_law, loaded_torch
 
-__all__ = ["Function", "main_part", "read_batch"]
+__all__ = ["Function", "Tracking", "main_part", "read_batch"]
 
 
 class _WrongForm(ValueError):
@@ -66,6 +67,21 @@ class Function(Actor):
 
     def _tensor_batch(self, sight: Sight) -> Answer:
         return read_batch(self.function(as_tensors(sight.batch)), sight)
+
+
+class Tracking(Actor):
+    """One of our own policies with memory. A copy plays, so the user's keeps its past."""
+
+    has_memory = True
+
+    def __init__(self, tracker: Tracker) -> None:
+        self._tracker = tracker.fresh()
+
+    def answer(self, sight: Sight, deterministic: bool) -> Answer:
+        return Answer(self._tracker(sight.batch))
+
+    def forget(self) -> None:
+        self._tracker = self._tracker.fresh()
 
 
 def _read_one(result: Any, sight: Sight, kinds: str = "f") -> Answer:

@@ -11,7 +11,7 @@ import numpy as np
 from ...checks import warn
 from ...model import Model
 from ...solver.caps import first_caps
-from ...states import Caps
+from ...states import caps_of
 from ...systems import System, as_system
 from .batches import leaves, same, stacked
 from .layers import is_ours, kind_of, layers_of, only_records
@@ -107,7 +107,7 @@ def small_model(system: System) -> Model:
     """A few states of a system, to try wrappers in without solving it."""
     caps = first_caps(system)
     servers, setups = (tuple(min(cap, 3) for cap in x) for x in (caps.servers, caps.setups))
-    return Model(system, Caps(min(caps.requests, 12), servers, setups))
+    return Model(system, caps_of(system, min(caps.requests, 12), servers, setups))
 
 
 def is_plain(source: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...actions import action_index
 from ...model import Model
-from ...systems import System, sites_of
+from ...systems import System, shows_phase, sites_of
 from .batches import repeated, rows_of, stacked
 from .copies import Copies, copies_in
 from .layers import Kind, is_ours, kind_of, layers_of, passes_actions, playable, prepare
@@ -41,6 +41,10 @@ def borrowed(source: Any, model: Model) -> Iterator["Rig"]:
         )
     if any(len(sites_of(base.system)) != model.space.sites for base in bases):
         raise ValueError("the policy's environment has another number of sites than this system")
+    if any(shows_phase(base.system) != shows_phase(model.system) for base in bases):
+        raise ValueError(
+            "the phase is visible in only one of the policy's environment and this one"
+        )
 
     with restoring(layer for chain in chains for layer in chain):
         copies = Copies(outer[-1], envs) if envs else None

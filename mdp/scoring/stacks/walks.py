@@ -5,6 +5,7 @@ in any state, of any system with as many sites, and sees every tick that the wra
 """
 
 import copy
+import math
 from array import array
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
@@ -14,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...actions import action_index
-from ...model import EVENTS, NO_EVENT, Model
+from ...model import LONGEST_HOLD, Model
 
 __all__ = ["Caught", "Mode", "Move", "Outcome", "Walk", "step_all"]
 
@@ -75,8 +76,7 @@ class _Choices(dict[int, list[_Choice]]):
     def __missing__(self, state: int) -> list[_Choice]:
         model = self._model
         taken, settings = model.resolve(np.array(state), np.arange(model.n_actions))
-        thresholds = np.cumsum(model.rates[settings] / model.tick_rate, axis=1)
-        columns = taken, -model.cost[settings], thresholds, model.targets[settings]
+        columns = taken, -model.cost[settings], model.thresholds(settings), model.targets[settings]
         self[state] = [*map(_Choice, *(column.tolist() for column in columns))]
         return self[state]
 
@@ -85,7 +85,7 @@ class Walk:
     """One copy of the uniformised chain. A seed gives the trajectory that it gives the environment.
 
     Attributes:
-        state: The index of the state.
+        state: The index of the state that a policy sees.
         moves: What has happened since the borrower last emptied this list.
         quiet: The next this many ticks are empty.
     """
@@ -93,8 +93,12 @@ class Walk:
     def __init__(self, model: Model) -> None:
         self.model, self.mode = model, Mode.PLAY
         self.moves: list[Move] = []
-        self._choices = _Choices(model)
-        self._events = (*EVENTS[model.space.sites], NO_EVENT)
+        self._choices, self._events = _Choices(model.full), model.events
+        # What a hidden phase adds to the index of the state.
+        self._hidden = 0
+        # With bursts an empty tick is the last event, and one may never come.
+        self._silence = len(self._events) - (2 if model.phases else 1)
+        self._longest_hold = LONGEST_HOLD if model.phases else math.inf
         self._pinned_steps = 0
         self.seed(0)
         self.put(0)
@@ -111,11 +115,13 @@ class Walk:
         other._rng = copy.deepcopy(self._rng)
         return other
 
-    def seed_copy(self, seed: int, copy: int) -> None:
-        """Seed one copy of a run. NumPy pads a seed with zeros, so without the last number the
-        first copy would draw the very numbers that a policy gets from `default_rng(seed)`.
+    def start_copy(self, seed: int, copy: int) -> None:
+        """Seed one copy of a run, and empty it. NumPy pads a seed with zeros, so without the last
+        number the first copy would draw the very numbers of a policy's `default_rng(seed)`.
         """
         self.seed([seed, copy, _SALT])
+        self.put(0)
+        self._enter(int(self.model.draw_starts(self._rng, 1)[0]))
 
     def seed(self, seed: int | Sequence[int]) -> None:
         """Start the draws again."""
@@ -123,7 +129,7 @@ class Walk:
         self._draws: list[float] = []
 
     def put(self, state: int) -> None:
-        """Move to a state of the model."""
+        """Move to a state of the model. A hidden phase stays as it is."""
         self.state, self.quiet, self._pinned_steps = state, 0, 0
         self._pose: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -142,7 +148,7 @@ class Walk:
         return self._pose[1] if self._pose else self.model.masks[self.state]
 
     def step(self, action: Any, hold: bool = False) -> Outcome:
-        """Take one tick or, with `hold`, all ticks up to the next event."""
+        """Take one tick or, with `hold`, all ticks until something is seen to happen."""
         chosen = action_index(action, self.model.n_actions)
         if self.mode is Mode.CATCH:
             raise Caught([chosen])
@@ -154,30 +160,36 @@ class Walk:
                 )
             return Outcome(self._events[0], chosen, True, 0.0, 1, 1.0)
 
-        taken, reward, thresholds, targets = self._choices[self.state][chosen]
-        ticks, event = 0, len(targets)
-        while event == len(targets) and (hold or not ticks):
+        state, ticks = self.state, 0
+        while not ticks or (hold and self.state == state and ticks < self._longest_hold):
+            taken, reward, thresholds, targets = self._choices[self._hidden + state][chosen]
             ticks += 1
-            if self.quiet:
-                self.quiet -= 1
-                continue
-            event = bisect_right(thresholds, self._draw())
-        self.moves.append(Move(self.state, chosen, ticks, event < len(targets)))
-        if event < len(targets):
-            self.state = targets[event]
+            event = self._silence if self.quiet else bisect_right(thresholds, self._draw())
+            self.quiet = max(self.quiet - 1, 0)
+            if event < len(targets):
+                self._enter(targets[event])
+                if not self.model.phases:
+                    break
+        self.moves.append(Move(state, chosen, ticks, event < len(targets)))
         name = self._events[event]
         return Outcome(name, taken, taken == chosen, reward * ticks, ticks, thresholds[-1])
 
     def follow(self, act: Callable[[int], int], ticks: int) -> np.ndarray:
         """Take some ticks, quickly, under a function of the state. Rows of (state, action, 1)."""
-        log = array("q")
+        log, choices, seen = array("q"), self._choices, self.model.n_states
+        full = self._hidden + self.state
         for _ in range(ticks):
-            action = act(self.state)
-            log.extend((self.state, action, 1))
-            _, _, thresholds, targets = self._choices[self.state][action]
+            action = act(state := full % seen)
+            log.extend((state, action, 1))
+            _, _, thresholds, targets = choices[full][action]
             if (event := bisect_right(thresholds, self._draw())) < len(targets):
-                self.state = targets[event]
+                full = targets[event]
+        self._enter(full)
         return np.frombuffer(log, dtype=np.int64).reshape(-1, 3)
+
+    def _enter(self, full: int) -> None:
+        self.state = full % self.model.n_states
+        self._hidden = full - self.state
 
     def _draw(self) -> float:
         if not self._draws:

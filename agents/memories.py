@@ -1,0 +1,127 @@
+"""Two ways to remember the arrivals, and the networks and the policy that use them.
+
+A *decision* comes when the observation changes, or after some ticks of silence. Its *news* is
+whether a request arrived, and the ticks since the decision before.
+"""
+
+import numpy as np
+import torch
+from torch import nn
+
+from ..envs.shaping import features
+from ..mdp.actions import Action, is_allowed
+from ..mdp.systems import System, shows_phase, sites_of
+from ..mdp.trackers import Tracker
+from .network import SummedLogits, two_layers
+
+__all__ = ["Averages", "Memory", "Networks", "Recurrence", "RememberingPolicy"]
+
+
+class Memory(nn.Module):
+    """Turns the news of some decisions, time × copies × 2, into inputs for the networks.
+
+    Attributes:
+        mean: The arrivals in a tick, over all the data so far.
+        size, outputs: The numbers in a state, and in an input.
+    """
+
+    mean: torch.Tensor
+    size: int
+    outputs: int
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.tensor(0.1))
+
+    def loss(self, inputs: torch.Tensor, later: torch.Tensor) -> torch.Tensor | float:
+        """What the memory itself learns from, given the news that followed each input."""
+        return 0.0
+
+
+class Averages(Memory):
+    """Moving averages of the arrivals in a tick, over 4, 8, 16, ... ticks."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self.size = self.outputs = count
+        self._keep = 1 - 0.25 / 2 ** torch.arange(count)
+
+    def forward(self, news: torch.Tensor, state: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        kept, added = self._keep ** news[..., 1:], (1 - self._keep) * news[..., :1]
+        states = torch.stack([state := state * x + y for x, y in zip(kept, added, strict=True)])
+        return (states / self.mean + 0.2).log(), state
+
+
+class Recurrence(Memory):
+    """An LSTM. Beside PPO's loss, it learns to predict the arrivals, which is far less noisy."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.size, self.outputs = 2 * width, width + 1
+        self._lstm, self._rate = nn.LSTM(2, width), nn.Linear(width, 1)
+        # The cells start with memories of different lengths.
+        forget = torch.linspace(0, 4, width)
+        self._lstm.bias_ih_l0.data[: 2 * width] = torch.cat([-forget / 2, forget])  # type: ignore[index]
+
+    def forward(self, news: torch.Tensor, state: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        scaled = torch.stack([news[..., 0], news[..., 1] * self.mean], dim=-1)
+        hidden, ends = self._lstm(3 * scaled, [x.contiguous() for x in state[None].chunk(2, -1)])
+        return torch.cat([hidden, 3 * self._rate(hidden)], dim=-1), torch.cat(ends, dim=-1)[0]
+
+    def loss(self, inputs: torch.Tensor, later: torch.Tensor) -> torch.Tensor:
+        # The Poisson likelihood, with the last input as the logarithm of the rate over its mean.
+        rate = inputs[..., -1]
+        return (rate.exp() * self.mean * later[..., 1] - rate * later[..., 0]).mean()
+
+
+class Networks(nn.Module):
+    """An actor and a critic, on the features of the counts and on one memory."""
+
+    def __init__(self, memory: Memory, inputs: int, width: int) -> None:
+        super().__init__()
+        self.memory, inputs = memory, inputs + memory.outputs
+        self.actor = two_layers(inputs, width, SummedLogits(width, 1, nc_bias=2.0))
+        self.critic = two_layers(inputs, width, nn.Linear(width, 1))
+
+    def log_chances(self, inputs: torch.Tensor, masks: torch.Tensor) -> torch.Tensor:
+        """Of each action."""
+        return self.actor(inputs).masked_fill(~masks, -1e8).log_softmax(dim=-1)
+
+
+class RememberingPolicy(Tracker):
+    """Trained networks, played greedily. Between decisions it changes nothing."""
+
+    def __init__(self, system: System, networks: Networks, patience: int) -> None:
+        self.system, self._networks, self._patience = system, networks, patience
+        self.reset()
+
+    @property
+    def width(self) -> int:
+        return 3 + shows_phase(self.system)
+
+    def reset(self) -> None:
+        self._before = np.zeros((0, self.width))
+
+    @torch.no_grad()
+    def act(self, rows: np.ndarray) -> np.ndarray:
+        if len(rows) != len(self._before):
+            self._before, self._waited = rows, np.zeros(len(rows))
+            self._state = torch.zeros(len(rows), self._networks.memory.size)
+        is_due = (rows != self._before).any(axis=1) | (self._waited % self._patience == 0)
+        actions, due = np.full(len(rows), Action.NC), np.flatnonzero(is_due)
+        if len(due):
+            counts = rows[due]
+            news = np.stack([counts[:, 0] > self._before[due, 0], self._waited[due]], axis=1)
+            remembered, self._state[due] = self._networks.memory(
+                torch.tensor(news, dtype=torch.float32)[None], self._state[due]
+            )
+            inputs = torch.cat([torch.from_numpy(features(counts)), remembered[0]], dim=1)
+            limits = sites_of(self.system)[0][1:]
+            allowed = (is_allowed(x, counts[:, 1], counts[:, 2], *limits) for x in Action)
+            masks = np.stack(np.broadcast_arrays(*allowed), axis=1)
+            actions[due] = np.where(masks, self._networks.actor(inputs), -np.inf).argmax(axis=1)
+        self._before, self._waited = rows, np.where(is_due, 1, self._waited + 1)
+        return actions
+
+    def __repr__(self) -> str:
+        return f"<a policy with {type(self._networks.memory).__name__} for {self.system}>"

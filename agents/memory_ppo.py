@@ -1,0 +1,161 @@
+"""PPO with a memory of the arrivals, for a hidden phase.
+
+sb3-contrib's RecurrentPPO takes no action masks, and steps its LSTM in Python wherever a batch holds
+the start of an episode. Here episodes start only between rollouts, so a rollout is one call.
+"""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..envs.held import HeldActions
+from ..envs.shaping import features
+from .isolation import isolated
+from .learning import Task
+from .memories import Averages, Memory, Networks, Recurrence, RememberingPolicy
+
+__all__ = ["learn_on_averages", "learn_recurrent"]
+
+
+def learn_on_averages(task: Task) -> RememberingPolicy:
+    """PPO on moving averages of the arrivals."""
+    with isolated():
+        torch.manual_seed(task.seed)
+        return _Learner(task, Averages(task.settings["averages"])).learn()
+
+
+def learn_recurrent(task: Task) -> RememberingPolicy:
+    """PPO with an LSTM."""
+    with isolated():
+        torch.manual_seed(task.seed)
+        return _Learner(task, Recurrence(task.settings["cells"])).learn()
+
+
+class _Rollout(NamedTuple):
+    """time × copies. `states` and `news` have a last row for where each copy ended."""
+
+    states: torch.Tensor
+    news: torch.Tensor
+    actions: torch.Tensor
+    log_chances: torch.Tensor
+    rewards: torch.Tensor
+
+
+class _Learner:
+    """States are indices here, but the networks see only their features."""
+
+    def __init__(self, task: Task, memory: Memory) -> None:
+        self._task, settings = task, task.settings
+        # A small budget gets fewer copies and more epochs, so that it still makes enough updates.
+        self._epochs = settings["n_epochs"] * max(1, min(4, 3_000_000 // task.steps))
+        copies = max(2, min(settings["num_envs"], task.steps // (300 * settings["n_steps"])))
+        self._env = env = HeldActions(task.system, copies, patience=settings["patience"])
+        env.reset(task.seed)
+        self._features, self._masks = torch.tensor(features(env.counts)), torch.tensor(env.masks)
+        self._networks = Networks(memory, self._features.shape[1], settings["width"])
+        self._optimiser = torch.optim.Adam(self._networks.parameters(), eps=1e-5, fused=True)
+        self._remembered = torch.zeros(copies, memory.size)
+        self._news = np.zeros((copies, 2), dtype=np.float32)
+        self._ticks = self._arrivals = 0
+        self._mean_reward = self._unit = 0.0
+
+    def learn(self) -> RememberingPolicy:
+        settings, copies = self._task.settings, np.arange(len(self._news))
+        rollouts = max(1, settings["episode_length"] // settings["n_steps"])
+        done = 0
+        while True:
+            first = self._remembered
+            rollout = self._roll_out()
+            if self._ticks > self._task.steps:
+                return self._policy()
+            self._improve(rollout, first, left=1 - self._ticks / self._task.steps)
+            self._networks.memory.mean.fill_((self._arrivals + 1) / (self._ticks + 10))
+            self._task.report(self._ticks, self._policy)
+            done += 1
+            # Without restarts, a policy that has drifted to the cap never sees a reason to leave.
+            self._env.restart(ended := (copies + done) % rollouts == 0)
+            self._remembered[ended], self._news[ended] = 0, 0
+
+    def _policy(self) -> RememberingPolicy:
+        networks = copy.deepcopy(self._networks)
+        return RememberingPolicy(self._task.system, networks, self._task.settings["patience"])
+
+    @torch.no_grad()
+    def _roll_out(self) -> _Rollout:
+        env, networks, steps = self._env, self._networks, []
+        for _ in range(self._task.settings["n_steps"]):
+            states, news = torch.from_numpy(env.states), torch.tensor(self._news)
+            remembered, self._remembered = networks.memory(news[None], self._remembered)
+            inputs = torch.cat([self._features[states], remembered[0]], dim=1)
+            logs = networks.log_chances(inputs, self._masks[states])
+            # Adding Gumbel noise and taking the largest samples from the softmax.
+            actions = (logs - torch.empty_like(logs).exponential_().log()).argmax(1, keepdim=True)
+            before = env.observations()[:, 0]
+            after, rewards, ticks = env.step(actions[:, 0].numpy())
+            self._news[:, 0], self._news[:, 1] = after[:, 0] > before, ticks
+            steps.append((states, news, actions, logs.gather(1, actions), torch.tensor(rewards)))
+        states, news, actions, logs, summed = map(torch.stack, zip(*steps, strict=True))
+        states = torch.cat([states, torch.from_numpy(env.states)[None]])
+        news = torch.cat([news, torch.tensor(self._news)[None]])
+        self._arrivals += int(news[1:, :, 0].sum())
+        self._ticks += int(news[1:, :, 1].sum())
+        return _Rollout(states, news, actions, logs[..., 0], summed.float())
+
+    def _improve(self, rollout: _Rollout, first: torch.Tensor, left: float) -> None:
+        """`first` is what each copy remembered as the rollout began."""
+        settings, networks = self._task.settings, self._networks
+        self._optimiser.param_groups[0]["lr"] = settings["learning_rate"] * left
+        entropy_bonus = settings["ent_coef"] * left**2
+        with torch.no_grad():
+            remembered = networks.memory(rollout.news, first)[0]
+            values = networks.critic(torch.cat([self._features[rollout.states], remembered], -1))
+            advantages, targets = self._advantages(rollout, values[..., 0], left)
+        is_learned = any(True for _ in networks.memory.parameters())
+
+        for _ in range(self._epochs):
+            for rows in torch.randperm(len(first)).chunk(settings["minibatches"]):
+                states, news = rollout.states[:-1, rows], rollout.news[:, rows]
+                own = (
+                    networks.memory(news[:-1], first[rows])[0]
+                    if is_learned
+                    else remembered[:-1, rows]
+                )
+                inputs = torch.cat([self._features[states], own], dim=-1)
+                logs = networks.log_chances(inputs, self._masks[states]).clamp_min(-30)
+                taken = logs.gather(2, rollout.actions[:, rows])[..., 0]
+                ratio, gain = (taken - rollout.log_chances[:, rows]).exp(), advantages[:, rows]
+                clipped = ratio.clamp(1 - settings["clip_range"], 1 + settings["clip_range"])
+                loss = (
+                    -torch.minimum(ratio * gain, clipped * gain).mean()
+                    + entropy_bonus * (logs.exp() * logs).sum(dim=-1).mean()
+                    + (networks.critic(inputs)[..., 0] - targets[:, rows]).square().mean() / 2
+                    + settings.get("prediction", 0) * networks.memory.loss(own, news[1:])
+                )
+                self._optimiser.zero_grad()
+                loss.backward()
+                torch.nn.utils.clip_grad_norm_(networks.parameters(), 0.5, foreach=True)
+                self._optimiser.step()
+
+    def _advantages(
+        self, rollout: _Rollout, values: torch.Tensor, left: float
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """Normalised advantages by GAE, and the critic's targets, from centred rewards."""
+        settings, ticks = self._task.settings, rollout.news[1:, :, 1]
+        mean = float(rollout.rewards.sum() / ticks.sum())
+        self._mean_reward += (0.05 if self._unit else 1) * (mean - self._mean_reward)
+        self._unit = abs(self._mean_reward) * float(ticks.mean()) or 1.0
+        rewards = (
+            settings["reward_scale"] * (rollout.rewards - self._mean_reward * ticks) / self._unit
+        )
+        errors = rewards + settings["gamma"] * values[1:] - values[:-1]
+        # Long returns carry the critic at first, and short ones have less noise later.
+        late = settings["gae_lambda"]
+        fade = settings["gamma"] * (late + (settings["first_gae_lambda"] - late) * left**3)
+        advantages, ahead = torch.empty_like(errors), torch.zeros(errors.shape[1])
+        for time in reversed(range(len(errors))):
+            advantages[time] = ahead = errors[time] + fade * ahead
+        return (advantages - advantages.mean()) / (advantages.std() + 1e-8), advantages + values[
+            :-1
+        ]

@@ -1,0 +1,44 @@
+"""Adding up the regret of an environment's ticks."""
+
+from typing import Any
+
+import numpy as np
+
+from ..mdp.beliefs import sight_between
+from ..mdp.scoring.regrets import regret_of
+from ..mdp.solver.hidden import BeliefValues
+from ..mdp.solver.optimum import solved
+from .dynamics import Dynamics
+
+__all__ = ["RegretMeter"]
+
+
+class RegretMeter:
+    """The `totals` of some copies. With a hidden phase it tracks their beliefs, from what they
+    show, so that a regret says nothing of the phase.
+    """
+
+    def __init__(self, dynamics: Dynamics, copies: int) -> None:
+        self._dynamics, self.totals = dynamics, np.zeros(copies)
+        self._beliefs = np.zeros(copies)
+        self.restart(slice(None))
+
+    def restart(self, which: Any) -> None:
+        """Some copies begin an episode."""
+        self._beliefs[which] = self._dynamics.model.starts[1][-1]
+
+    def add(self, slots: Any, after: Any, ticks: Any = 1) -> None:
+        """Count a step from these states × actions to the states `after`. With a hidden phase, a
+        step has at most one tick.
+        """
+        dynamics, model = self._dynamics, self._dynamics.model
+        if not model.is_hidden:
+            self.totals += dynamics.regrets.take(slots) * ticks
+            return
+        best, slots = solved(dynamics.system), np.atleast_1d(slots)
+        states = slots // dynamics.n_actions % model.n_states
+        settings = dynamics.settings.take(slots) % model.n_states
+        self.totals += np.maximum(regret_of(best, states, settings, self._beliefs), 0) * ticks
+        sights = sight_between(dynamics.counts[states].T, dynamics.counts[after].T)
+        assert isinstance(best.optimum, BeliefValues)
+        self._beliefs = best.optimum.filter.update(self._beliefs, settings, sights)[1]

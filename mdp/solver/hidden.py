@@ -1,0 +1,188 @@
+"""The optimum with a hidden phase, between two bounds.
+
+Put the belief on a grid, and split each update between its two neighbours in proportion. That tells
+the policy a little more than it could know, so the optimum of this finite model is a lower bound on
+every policy (Lovejoy 1991; Yu and Bertsekas 2004 for average cost). Its policy, run as a controller
+on the true chain, has an exact score, which is an upper bound.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..beliefs import SIGHTS, Filter, Grid
+from ..checks import warn
+from ..model import Model
+from ..performance import Performance, measures
+from ..states import Caps
+from ..trackers import BeliefPolicy
+from .chains import reached_from
+from .iteration import iterate_values
+from .policy_iteration import Optimum
+
+__all__ = ["BeliefValues", "check_reach", "solve_hidden"]
+
+_PROMISED_WIDTH, _WANTED_WIDTH = 5e-4, 3e-4
+_POINTS, _MOST_STATES = 129, 1_500_000
+# Shares of the objective: for the lower bound, and for the controller's score.
+_TOLERANCE, _SCORE_TOLERANCE = 1e-5, 1e-7
+_MOST_SWEEPS = 30_000
+
+
+class BeliefValues(NamedTuple):
+    """The finite model's relative values, fleets × nodes and in ticks, and its certificate."""
+
+    filter: Filter
+    grid: Grid
+    values: np.ndarray
+    lower_bound: float
+
+    def at(self, states: np.ndarray, beliefs: Any) -> np.ndarray:
+        """The values in some states, interpolated between the nodes."""
+        fleets, n = np.divmod(states, len(self.grid.firsts))
+        nodes, upper = self.grid.split(n, beliefs)
+        nodes += fleets * self.grid.size
+        return (1 - upper) * self.values.take(nodes) + upper * self.values.take(nodes + 1)
+
+
+def check_reach(caps: Caps, points: int = _POINTS, fine: int | None = None) -> None:
+    """Refuse a model past the limit. Before any solve, `fine` is the least that it can be."""
+    if (size := _size(caps, points, caps.servers[0] if fine is None else fine)) > _MOST_STATES:
+        raise ValueError(
+            f"with its phase hidden the model needs {size:,} states or more ({caps.requests:,} "
+            f"requests, {caps.servers[0]} servers), past the limit of {_MOST_STATES:,}; lower "
+            "max_servers or the load, raise delay_weight, or set phase_visible"
+        )
+
+
+def solve_hidden(
+    model: Model, seen: Optimum, share: np.ndarray
+) -> tuple[BeliefPolicy, BeliefValues, float]:
+    """The controller, the values, and its time at the cap, from the optimum with the phase seen."""
+    points, fine = _POINTS, _queues_that_matter(model, seen, share)
+    check_reach(model.caps, points, fine)
+    while True:
+        # Denser near 0 and 1, where the belief spends most of its time.
+        grid = Grid((1 - np.cos(np.linspace(0, np.pi, points))) / 2, fine, model.caps.requests)
+        finite = _FiniteModel(model, grid, seen)
+        values, actions = finite.solve()
+        performance, at_cap = finite.score(actions, share)
+        width = performance.objective / values.lower_bound - 1
+        points, fine = 2 * points - 1, fine + fine // 2
+        if width <= _WANTED_WIDTH or _size(model.caps, points, fine) > _MOST_STATES:
+            break
+    if width > _PROMISED_WIDTH:
+        warn(f"the bounds on this optimum are {width:.2%} apart; a finer grid would be too large")
+    return BeliefPolicy(model, grid, actions, performance), values, at_cap
+
+
+def _size(caps: Caps, points: int, fine: int) -> int:
+    queues = caps.requests + 1
+    return caps.n_states // queues * (2 * queues + (points - 2) * min(fine, queues))
+
+
+def _queues_that_matter(model: Model, seen: Optimum, share: np.ndarray) -> int:
+    """A length beyond which all servers work, and some room for the belief to recover."""
+    after = model.full.space.states[seen.settings]
+    holds_back = (after[:, 1] + after[:, 2] < model.caps.servers[0]) & (share > 1e-9)
+    return int(1.25 * after[holds_back, 0].max(initial=0)) + 12
+
+
+class _FiniteModel:
+    """Its states, and its settings, are fleets × nodes."""
+
+    def __init__(self, model: Model, grid: Grid, seen: Optimum) -> None:
+        self._model, self._grid, self._filter = model, grid, Filter(model)
+        n_fleets, n_queues = model.space.shape
+        self._states = (np.arange(n_fleets)[:, None] * n_queues + grid.n).ravel()
+        self._beliefs = np.tile(grid.beliefs, n_fleets)
+        self._seen_values = seen.values.reshape(2, -1) * model.tick_rate
+        self._scale = seen.lower_bound
+
+        sights = np.array(SIGHTS)
+        self._chances, after = self._filter.update(
+            self._beliefs[:, None], self._states[:, None], sights
+        )
+        fleets, n = np.divmod(self._filter.targets[self._states], n_queues)
+        nodes, upper = grid.split(n, after)
+        # settings × sights × neighbours
+        self._next = (fleets * grid.size + nodes).astype(np.int32)[..., None] + np.int32([0, 1])
+        self._weights = np.stack([1 - upper, upper], axis=-1)
+
+    def solve(self) -> tuple[BeliefValues, np.ndarray]:
+        """The values, and the best action in each state."""
+        model, shape = self._model, (self._model.space.shape[0], self._grid.size)
+        moves = _matrix(self._chances[..., None] * self._weights, self._next)
+        cost = model.cost[self._states]
+        options = np.where(model.moves < 0, model.moves[0], model.moves)
+
+        def by_setting(values: np.ndarray) -> np.ndarray:
+            return (moves @ values + cost).reshape(shape)
+
+        def sweep(values: np.ndarray) -> np.ndarray:
+            ahead = by_setting(values)
+            best = np.minimum(ahead, ahead[options[1]])
+            for fleets in options[2:]:
+                np.minimum(best, ahead[fleets], out=best)
+            return best.ravel()
+
+        calm, burst = self._seen_values[:, self._states]
+        first = calm + self._beliefs * (burst - calm)
+        values, low, _ = iterate_values(sweep, first, _TOLERANCE * self._scale, _MOST_SWEEPS)
+        actions = by_setting(values)[options].argmin(axis=0).astype(np.int8)
+        bound = max(low, self._scale)
+        return BeliefValues(self._filter, self._grid, values.reshape(shape), bound), actions
+
+    def score(self, actions: np.ndarray, share: np.ndarray) -> tuple[Performance, float]:
+        """The controller's measures, from the chain over (phase, node), and its time at the cap."""
+        model, grid, size = self._model, self._grid, len(self._states)
+        fleets = model.moves[actions, np.arange(len(actions))[:, None]]
+        chosen = (fleets * grid.size + np.arange(grid.size)).ravel()
+        settings = self._states[chosen]
+        blocks = [
+            [
+                _matrix(
+                    self._filter.chances[settings, :, z, to, None] * self._weights[chosen],
+                    self._next[chosen],
+                )
+                for to in range(2)
+            ]
+            for z in range(2)
+        ]
+        chain = sparse.csr_array(sparse.block_array(blocks, format="csr"))
+        (node,), _ = grid.split(np.zeros(1, dtype=int), np.array([self._filter.prior]))
+        kept = reached_from(chain, np.array([node, node + 1, size + node, size + node + 1]))
+        chain = chain[kept][:, kept]
+        phase, states = kept // size, self._states[kept % size]
+        settings = settings[kept % size]
+
+        def mean(cost: np.ndarray, first: np.ndarray, scale: float) -> float:
+            tolerance = _SCORE_TOLERANCE * scale
+            _, low, high = iterate_values(
+                lambda v: chain @ v + cost, first, tolerance, _MOST_SWEEPS
+            )
+            if high - low > 10 * tolerance:
+                raise ArithmeticError(
+                    "the chain mixes too slowly to bracket its optimum; the system's rates and "
+                    "phase_times may lie too many orders of magnitude apart"
+                )
+            return high
+
+        objective = mean(model.cost[settings], self._seen_values[phase, states], self._scale)
+        cost = mean(model.server_cost[settings], np.zeros(len(kept)), self._scale)
+        requests = (objective - cost) / model.system.delay_weight
+        if model.system.max_requests is None:
+            # Too small to iterate to, and much the same as with the phase seen.
+            at_cap = float(share[model.full.at_request_cap].sum())
+        else:
+            at_cap = mean(model.at_request_cap[states], np.zeros(len(kept)), 1)
+        return Performance(*measures(model.system, requests, cost)), at_cap
+
+
+def _matrix(chances: np.ndarray, targets: np.ndarray) -> sparse.csr_array:
+    size, width = len(chances), chances[0].size
+    rows = np.arange(0, size * width + 1, width, dtype=np.int32)
+    matrix = sparse.csr_array((chances.ravel(), targets.flatten(), rows), shape=(size, size))
+    matrix.eliminate_zeros()
+    return matrix

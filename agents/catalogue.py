@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..mdp.checks import count, positive
+from ..mdp.scenarios import suite_of
 from ..mdp.systems import System, TwoSite
 from .extras import import_extra
 from .learning import Task
@@ -35,6 +36,10 @@ class Agent:
         two_site_settings: Those that differ for a system with two sites.
         uses_model: Whether it knows the model's structure. The leaderboard marks these.
         budgets: Those of the leaderboard in which it has official entries.
+        bursty_settings: Those that differ for a system with bursts.
+        suites: Those in which it has official entries, and which a sweep gives it by default.
+        only_suites: Whether it cannot learn other systems than those suites have.
+        more_budgets: By scenario, a further budget in which its runs are quick enough to enter.
     """
 
     learner: str
@@ -43,6 +48,19 @@ class Agent:
     two_site_settings: Mapping[str, float] = field(default_factory=dict)
     uses_model: bool = False
     budgets: tuple[int, ...] = BUDGETS
+    bursty_settings: Mapping[str, float] = field(default_factory=dict)
+    suites: tuple[str, ...] = ("paper",)
+    only_suites: bool = False
+    more_budgets: Mapping[str, int] = field(default_factory=dict)
+
+    def budgets_on(self, scenario: str) -> list[int]:
+        """The budgets of its official entries on a scenario."""
+        more = self.more_budgets.get(scenario)
+        return [*self.budgets, more] if more else [*self.budgets]
+
+    def fits(self, system: System) -> bool:
+        """Whether it can learn a system."""
+        return not self.only_suites or suite_of(system) in self.suites
 
     def load(self) -> Callable[[Task], Any]:
         """The function that learns."""
@@ -53,6 +71,10 @@ class Agent:
         self, system: System, seed: int, steps: int | None, changes: Mapping[str, Any] | None
     ) -> tuple[int, int, dict[str, Any]]:
         """A run's seed, steps and settings, checked, with the defaults filled in."""
+        if not self.fits(system):
+            traffic = "bursts" if suite_of(system) == "bursty" else "a constant rate"
+            others = ", ".join(name for name, agent in AGENTS.items() if agent.fits(system))
+            raise ValueError(f"this agent is not made for a system with {traffic}; use {others}")
         budget = count("steps", self.steps if steps is None else steps)
         seed = count("seed", seed, least=0, most=2**32 - 1)
         return seed, budget, self._settings_for(system, changes)
@@ -62,6 +84,7 @@ class Agent:
         settings = {
             **self.settings,
             **(self.two_site_settings if isinstance(system, TwoSite) else {}),
+            **(self.bursty_settings if suite_of(system) == "bursty" else {}),
         }
         for name, value in (changes or {}).items():
             if name not in settings:
@@ -76,6 +99,23 @@ class Agent:
                     raise ValueError(f"{name} must be at most {most}, not {value}")
         return settings
 
+
+_WITH_MEMORY = {
+    "num_envs": 256,
+    "episode_length": 1024,
+    "patience": 8,
+    "n_steps": 32,
+    "minibatches": 8,
+    "n_epochs": 1,
+    "learning_rate": 3e-3,
+    "gamma": 0.99,
+    "first_gae_lambda": 0.95,
+    "gae_lambda": 0.75,
+    "clip_range": 0.2,
+    "ent_coef": 0.01,
+    "reward_scale": 0.03,
+    "width": 64,
+}
 
 AGENTS = {
     "ppo": Agent(
@@ -99,6 +139,22 @@ AGENTS = {
             "width": 64,
         },
         two_site_settings={"gae_lambda": 0.3, "sharpening": 0.0},
+        bursty_settings={"ent_coef": 0.01, "gamma": 0.99},
+        suites=("paper", "bursty"),
+    ),
+    "ppo-averages": Agent(
+        "memory_ppo:learn_on_averages",
+        steps=10_000_000,
+        settings={**_WITH_MEMORY, "averages": 7},
+        suites=("bursty",),
+        only_suites=True,
+    ),
+    "ppo-recurrent": Agent(
+        "memory_ppo:learn_recurrent",
+        steps=10_000_000,
+        settings={**_WITH_MEMORY, "cells": 16, "prediction": 1.0},
+        suites=("bursty",),
+        only_suites=True,
     ),
     "actor-critic": Agent(
         "actor_critic:learn",
@@ -141,6 +197,7 @@ AGENTS = {
         steps=1_000_000,
         settings={"num_envs": 256, "exploration": 0.1},
         uses_model=True,
+        only_suites=True,
     ),
 }
 

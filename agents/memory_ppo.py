@@ -1,7 +1,7 @@
 """PPO with a memory of the arrivals, for a hidden phase.
 
-sb3-contrib's RecurrentPPO takes no action masks, and steps its LSTM in Python wherever a batch holds
-the start of an episode. Here episodes start only between rollouts, so a rollout is one call.
+sb3-contrib's RecurrentPPO takes no action masks, and steps its LSTM in Python wherever a batch
+holds the start of an episode. Here episodes start only between rollouts, so a rollout is one call.
 """
 
 import copy

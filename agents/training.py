@@ -1,4 +1,4 @@
-"""`train`: run a built-in agent, and record its exact learning curve."""
+"""`train`: run a built-in agent, and record its learning curve."""
 
 import itertools
 import time
@@ -6,10 +6,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from ..mdp.scoring.estimation import play
 from ..mdp.scoring.evaluation import evaluate
 from ..mdp.scoring.policies import tabulate
-from ..mdp.systems import as_system
+from ..mdp.scoring.regrets import estimate_from
+from ..mdp.solver.optimum import solved
+from ..mdp.systems import System, as_system
 from ..mdp.tables import PolicyTable
+from ..mdp.trackers import Tracker
 from .catalogue import agent_named
 from .learning import Task
 
@@ -17,13 +21,19 @@ __all__ = ["Run", "train"]
 
 # The curve is drawn on a logarithmic axis, so it is sampled at 1,000 × 10^(k/4) steps.
 _FIRST_POINT, _POINTS_A_DECADE = 1000, 4
+# A policy with memory gets each point from a short run of some copies.
+_POINT_TICKS, _TICKS_A_COPY = 40_000, 2000
 
 
 @dataclass(frozen=True)
 class Run:
-    """A finished run: the final `policy`, the CPU `seconds` of learning, and (steps, gap) pairs."""
+    """A finished run: the final `policy`, the CPU `seconds` of learning, and (steps, gap) pairs.
 
-    policy: PolicyTable
+    The policy is a table, unless the agent has memory. Then it is called with each observation in
+    turn, `reset()` makes it forget, and the gaps are estimates.
+    """
+
+    policy: PolicyTable | Tracker
     steps: int
     seed: int
     settings: dict[str, Any]
@@ -47,7 +57,7 @@ def train(
         system: A system, or an environment to take it from.
         steps: The environment steps to learn from, over all copies; by default, the agent's own.
         settings: Changes to the agent's settings.
-        on_progress: Called often, with the steps so far and the latest exact gap.
+        on_progress: Called often, with the steps so far and the latest gap.
     """
     chosen, base = agent_named(agent), as_system(system)
     seed, budget, full = chosen.checked_run(base, seed, steps, settings)
@@ -60,18 +70,27 @@ def train(
         if marks and marks[0] <= done < budget:
             marks[:] = [mark for mark in marks if mark > done]
             began = time.thread_time()
-            curve.append((done, evaluate(current(), base).gap))
+            curve.append((done, _gap_of(current(), base)))
             scoring += time.thread_time() - began
         if on_progress:
             on_progress(done, curve[-1][1] if curve else None)
 
     began = time.thread_time()
-    policy = tabulate(learn(Task(base, budget, seed, full, report)), base)
+    policy = learn(Task(base, budget, seed, full, report))
+    policy = policy if isinstance(policy, Tracker) else tabulate(policy, base)
     seconds = time.thread_time() - began - scoring
-    curve.append((budget, evaluate(policy, base).gap))
+    curve.append((budget, _gap_of(policy, base)))
     if on_progress:
         on_progress(*curve[-1])
     return Run(policy, budget, seed, full, seconds, tuple(curve))
+
+
+def _gap_of(policy: Any, system: System) -> float:
+    if not isinstance(policy, Tracker):
+        return evaluate(policy, system).gap
+    best = solved(system)
+    runs = play(policy, system, best.model, _POINT_TICKS, 0, True, False, least_steps=_TICKS_A_COPY)
+    return estimate_from(best, runs, 0.95).gap
 
 
 def _marks(budget: int) -> list[int]:

@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterable
 from itertools import product
 from typing import Any, ClassVar, Self
 
-from ..mdp.control import Policy
+from ..mdp.control import Policy, Rule
 from ..mdp.performance import Performance, measures
-from ..mdp.systems import SingleSite, System, as_system, sites_of
+from ..mdp.scoring.evaluation import rule_performance
+from ..mdp.systems import SingleSite, System, as_system, phases_of, sites_of, steady
 
 __all__ = ["MOST_TERMS", "Baseline", "SingleSiteBaseline", "minimise"]
 
@@ -41,8 +42,8 @@ class Baseline(Policy):
         return ValueError(f"{type(self).__name__} does not fit this system: {reason}")
 
     def single_site(self, source: Any) -> SingleSite:
-        """The system behind `source`, if it has one site."""
-        system = as_system(source)
+        """The system behind `source`, if it has one site. Bursts give way to their mean rate."""
+        system = steady(as_system(source))
         if not isinstance(system, SingleSite):
             raise self.misfit("it runs one site, and the system has two")
         return system
@@ -65,11 +66,19 @@ class SingleSiteBaseline(Baseline):
 
     def performance(self, system: Any) -> Performance:
         site = self.single_site(system)
-        self.check_playable(site)
+        self.check_playable(as_system(system))
         if self.servers_used not in (None, sites_of(site)[0].max_servers):
             raise self._wrong_servers(site)
+        if phases_of(as_system(system)):
+            return self.under_bursts(as_system(system))
         lam, mu, delta = site.arrival_rate, site.service_rate, site.setup_time
         return Performance(*measures(site, *self.closed_form(lam, mu, delta, site)))
+
+    def under_bursts(self, system: System) -> Performance:
+        """No closed form holds there, but a rule has its Markov chain."""
+        if not isinstance(self, Rule):
+            raise self.misfit("under bursts it has no exact score; simulate() gives an estimate")
+        return rule_performance(self, system)
 
     @abstractmethod
     def closed_form(

@@ -54,7 +54,7 @@ class FixedPool(SingleSiteBaseline, Rule):
         load = site.arrival_rate / site.service_rate
         least = math.floor(load) + 1
         spare = int(min(sites_of(site)[0].max_servers - least, 15 * math.sqrt(load) + 60))
-        (extra,) = minimise(lambda k: cls(least + k).performance(site).objective, [spare])
+        (extra,) = minimise(lambda k: cls(least + k).performance(system).objective, [spare])
         return cls(least + extra)
 
     def check_playable(self, system: System) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -11,10 +12,11 @@ from ..mdp.actions import toward
 from ..mdp.checks import count, optional_count, positive
 from ..mdp.control import Controller, Plant, Rule, Timed
 from ..mdp.performance import Performance, measures
-from ..mdp.systems import SingleSite, System
+from ..mdp.systems import SingleSite, System, as_system, phases_of
 from . import formulas
-from .base import MOST_TERMS, SingleSiteBaseline
+from .base import MOST_TERMS, SingleSiteBaseline, minimise
 from .fixed import AlwaysOn
+from .timers import MOST_STAGES, TickTimer, tick_rate_of
 
 __all__ = ["AllTogether", "Batching", "HoldingOn", "best_single_server", "state_dependent_rates"]
 
@@ -35,7 +37,11 @@ class Batching(SingleSiteBaseline, Rule):
         site = cls(1).single_site(system)
         cls(1).check_playable(site)
         rates = site.arrival_rate, site.service_rate
-        return cls(formulas.best_batch_size(*rates, site.setup_time, site.delay_weight))
+        size = formulas.best_batch_size(*rates, site.setup_time, site.delay_weight)
+        if phases_of(as_system(system)):
+            (more,) = minimise(lambda k: cls(1 + k).performance(system).objective, [3 * size + 5])
+            size = 1 + more
+        return cls(size)
 
     def actions(self, n: np.ndarray, m: np.ndarray, a: np.ndarray) -> np.ndarray:
         return toward((n >= self.batch_size) | ((n > 0) & (m + a > 0)), m, a)
@@ -91,12 +97,43 @@ class HoldingOn(_Holding):
 
     The timer is Erlang with mean `hold_time`: exponential with one stage, and deterministic with
     `stages=None`. A `hold_time` of infinity never releases.
+
+    Under bursts it fits any number of servers: it starts one for each request, and releases an idle
+    one whenever the timer ends. There the timer counts ticks, so it has at most a stage for each.
     """
 
     hold_time: float
     stages: int | None = 1
 
     servers_used = 1
+
+    @classmethod
+    def best(cls, system: Any) -> Self:
+        if not phases_of(system := as_system(system)):
+            return super().best(system)
+
+        @cache
+        def objective(ticks: int) -> float:
+            return TickTimer(ticks, 1.0).performance(system).objective
+
+        # Long timers are slow to score, so look no further than twice the best so far.
+        most = 8
+        while most < MOST_STAGES and objective(most) < objective(most // 2):
+            most = min(2 * most, MOST_STAGES)
+        (ticks,) = minimise(objective, [most])
+        timer = cls(float(f"{ticks / tick_rate_of(system):.5g}"), None)
+        return min(timer, cls(math.inf), key=lambda policy: policy.performance(system).objective)
+
+    def check_playable(self, system: System) -> None:
+        if not phases_of(system):
+            super().check_playable(system)
+
+    def performance(self, system: Any) -> Performance:
+        timer = self._on_ticks(as_system(system))
+        return timer.performance(as_system(system)) if timer else super().performance(system)
+
+    def _on_ticks(self, system: System) -> TickTimer | None:
+        return TickTimer.lasting(self.hold_time, self.stages, system) if phases_of(system) else None
 
     def closed_form(
         self, lam: float, mu: float, delta: float, system: SingleSite
@@ -127,6 +164,8 @@ class AllTogether(_Holding):
 
 def best_single_server(system: Any) -> AlwaysOn | Batching:
     """The optimal policy for one server, by the paper's formula: always on, or the best batch."""
+    if phases_of(as_system(system)):
+        raise ValueError("the paper's formula is for a constant rate; under bursts, use solve()")
     candidates: list[AlwaysOn | Batching] = [Batching.best(system), AlwaysOn()]
     return min(candidates, key=lambda policy: policy.performance(system).objective)
 

@@ -38,7 +38,8 @@ class OneAlwaysOn(SingleSiteBaseline, Rule):
         price = site.service_rate / site.delay_weight
         reach = int(min(1e5, 40 + 4 * price + 4 * site.service_rate * site.setup_time))
         low, gap = minimise(
-            lambda low, gap: cls(2 + low, 2 + low + gap).performance(site).objective, [reach, reach]
+            lambda low, gap: cls(2 + low, 2 + low + gap).performance(system).objective,
+            [reach, reach],
         )
         return cls(2 + low, 2 + low + gap)
 

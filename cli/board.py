@@ -12,17 +12,20 @@ from .. import leaderboard as boards
 from ..agents import AGENTS
 from ..leaderboard.jobs import make_job
 from ..leaderboard.numbers import percent, short_count
+from ..leaderboard.scores import Scorer
 from ..leaderboard.store import user_folder
-from ..leaderboard.wording import SELF_REPORTED, budget_name, by_budget, remarks_on
-from ..mdp import evaluate
+from ..leaderboard.wording import SELF_REPORTED, budget_name, by_budget, remarks_on, width_note
 from ..mdp.files import check_writable, write_atomically
+from ..mdp.scenarios import SUITES
+from ..mdp.solver.optimum import solved
 from ..mdp.systems import describe
 from .options import SystemCommand, entries_option, format_option, system_from, system_options
-from .output import Record, emit, note, progress, render
+from .output import Record, emit, note, progress, render, width_of
 
 __all__ = ["leaderboard", "sweep", "train"]
 
 _AGENT = click.Choice(list(AGENTS))
+_SUITE = click.Choice(list(SUITES))
 _steps_option = click.option("--steps", type=int, help="Environment steps.  [default: the agent's]")
 
 
@@ -45,7 +48,7 @@ def train(
     form: str,
     **flags: Any,
 ) -> None:
-    """Train an agent, store it as an entry, and print its exact gap."""
+    """Train an agent, store it as an entry, and print its gap."""
     system = system_from(flags)
     job = make_job(agent, system, seed, steps, dict(map(_setting, changes)), name)
     AGENTS[agent].load()
@@ -55,15 +58,19 @@ def train(
             lambda done, gap: move(done, job.steps, "" if gap is None else f"gap {percent(gap)}")
         )
     job.store(entry, path.parent)
-    score = evaluate(entry.policy, system)
+    score, best = Scorer()(entry.policy), solved(system)
     record = {key: getattr(entry, key) for key in ("name", "scenario", "seed", "steps", "seconds")}
-    record |= {key: getattr(score, key) for key in ("objective", "optimum", "gap", "saturated")}
+    record |= {"objective": score.objective, "optimum": best.least, "gap": score.gap}
+    if score.interval:
+        record |= dict(zip(("gap_low", "gap_high"), score.interval, strict=True))
+    record |= {"saturated": score.saturated, **width_of(best)}
     emit({**record, "entry": str(path)}, form, describe(system))
 
 
 @click.command()
 @click.option("--agent", "agents", type=_AGENT, multiple=True, help="Repeatable.  [default: all]")
 @click.option("--scenario", "scenarios", multiple=True, help="Repeatable.  [default: all]")
+@click.option("--suite", type=_SUITE, default="paper", show_default=True, help="For all of it.")
 @click.option("--seeds", type=int, default=5, show_default=True, help="Seeds, counted from 0.")
 @_steps_option
 @click.option("--all-budgets", is_flag=True, help="Enter each agent in each of its budgets.")
@@ -86,6 +93,7 @@ def sweep(form: str, **options: Any) -> None:
 
 
 @click.command(cls=SystemCommand, short_help="Rank policies and agents by exact gap.")
+@click.option("--suite", "suites", type=_SUITE, multiple=True, help="Repeatable.  [default: paper]")
 @partial(system_options, many=True)
 @entries_option
 @click.option("--official/--no-official", default=True, help="Include the shipped entries.")
@@ -93,11 +101,18 @@ def sweep(form: str, **options: Any) -> None:
 @click.option("--output", "-o", type=click.Path(dir_okay=False), help="Write to this file.")
 @format_option("html")
 def leaderboard(
-    folder: str | None, official: bool, overall: bool, output: str | None, form: str, **flags: Any
+    suites: tuple[str, ...],
+    folder: str | None,
+    official: bool,
+    overall: bool,
+    output: str | None,
+    form: str,
+    **flags: Any,
 ) -> None:
     """Rank the optimum, the simple policies and the stored agents by exact gap.
 
-    With no system given, it shows the whole suite. --scenario may be repeated.
+    With no system given, it shows the paper's suite, and any other scenario on which you have an
+    entry. The page shows both suites. --scenario may be repeated.
     """
     if folder and not user_folder(folder).is_dir():
         raise ValueError(f"there is no folder {folder}")
@@ -105,7 +120,10 @@ def leaderboard(
     if not names and any(x is not None for x in flags.values()):
         names = [None]
     chosen = [system_from({**flags, "scenario": name}) for name in names]
-    board = boards.build(chosen, folder=folder, official=official)
+    if chosen and suites:
+        raise ValueError("pass either --suite, or --scenario and a system's flags")
+    suite = suites or (SUITES if form == "html" else None)
+    board = boards.build(chosen, folder=folder, official=official, suite=suite)
     for reason in board.skipped:
         note(f"Skipped: {reason}")
     text = boards.to_html(board) if form == "html" else _board_text(board, form, overall)
@@ -135,12 +153,13 @@ def _board_text(board: boards.Board, form: str, overall: bool) -> str:
         own = by_budget([row for row in board.rows if row.scenario == name])
         has_remarks = any(map(remarks_on, own))
         parts.append(render([_shown(row, has_remarks) for row in own], form, title))
-        if name in board.remarks:
+        for remark in (board.remarks.get(name), own[0].width and width_note(own[0].width)):
             blank = "\n" if form == "markdown" else ""
-            parts[-1] += f"{blank}{board.remarks[name]}\n"
+            parts[-1] += f"{blank}{remark}\n" if remark else ""
     if overall or len(board.systems) > 1:
-        for budget, standings in groupby(board.overall, key=lambda x: x.budget):
-            title = f"Overall, budget* {budget_name(budget)}"
+        for (suite, budget), standings in groupby(board.overall, lambda x: (x.suite, x.budget)):
+            place = "" if suite == "paper" else f" in the {suite} suite"
+            title = f"Overall{place}, budget* {budget_name(budget)}"
             parts.append(render([_standing(x) for x in standings], form, title))
     star = "\\*" if form == "markdown" else "*"
     return "\n".join([*parts, f"{star} {SELF_REPORTED}\n"])

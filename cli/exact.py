@@ -8,9 +8,11 @@ import click
 
 from .. import mdp
 from ..baselines import that_fit
+from ..baselines.references import references_for
 from ..leaderboard import submit
 from ..mdp.actions import action_names
-from ..mdp.systems import describe
+from ..mdp.solver.optimum import solved
+from ..mdp.systems import System, describe
 from .options import (
     SystemCommand,
     entries_option,
@@ -19,22 +21,26 @@ from .options import (
     system_from,
     system_options,
 )
-from .output import Record, emit, note, progress
+from .output import Record, emit, note, progress, width_of
 
 __all__ = ["compare", "evaluate", "figures", "solve"]
 
 _FILE = click.Path(dir_okay=False)
+_map_option = click.option(
+    "--map", "map_path", type=_FILE, help="Draw the policy map to this .png, .pdf or .svg."
+)
 
 
 @click.command(cls=SystemCommand, short_help="Find a system's optimum.")
 @system_options
 @click.option("--save", type=_FILE, help="Write the optimal policy table to this file.")
+@_map_option
 @format_option()
-def solve(save: str | None, form: str, **flags: Any) -> None:
+def solve(save: str | None, map_path: str | None, form: str, **flags: Any) -> None:
     """Find a system's optimum, with a lower bound that certifies it."""
     system = system_from(flags)
     best = mdp.solve(system)
-    record = {**_measures(best), "lower_bound": best.lower_bound}
+    record = {**_measures(best), "lower_bound": best.lower_bound, **width_of(solved(system))}
     record |= {f"cap_on_{name}": _cap(cap) for name, cap in dataclasses.asdict(best.caps).items()}
     record |= {"states": best.caps.n_states, "cap_probability": best.cap_probability}
     if form == "table":
@@ -43,6 +49,8 @@ def solve(save: str | None, form: str, **flags: Any) -> None:
     if save:
         best.policy.save(save)
         note(f"Wrote {save}")
+    if map_path:
+        _draw_map(best.policy, system, "optimum", map_path)
 
 
 @click.command(cls=SystemCommand, short_help="Tabulate the simple policies beside the optimum.")
@@ -51,10 +59,11 @@ def solve(save: str | None, form: str, **flags: Any) -> None:
 def compare(form: str, **flags: Any) -> None:
     """Tabulate every simple policy that fits a system, at its best parameters."""
     system = system_from(flags)
-    best = mdp.solve(system)
+    found = [("optimum", mdp.solve(system)), *that_fit(system).items()]
+    least, width = solved(system).least, width_of(solved(system))
     rows = [
-        {"name": str(name), **_measures(exact), "gap": exact.objective / best.objective - 1}
-        for name, exact in [("optimum", best), *that_fit(system).items()]
+        {"name": str(name), **_measures(exact), "gap": exact.objective / least - 1, **width}
+        for name, exact in [*found, *references_for(system).items()]
     ]
     emit(rows, form, describe(system))
 
@@ -65,9 +74,7 @@ def compare(form: str, **flags: Any) -> None:
 @click.option(
     "--regret", type=click.IntRange(0), default=5, show_default=True, help="States to list."
 )
-@click.option(
-    "--map", "map_path", type=_FILE, help="Draw the policy map to this .png, .pdf or .svg."
-)
+@_map_option
 @click.option("--submit", "entry_name", metavar="NAME", help="Also store the policy as an entry.")
 @entries_option
 @click.option(
@@ -101,14 +108,11 @@ def evaluate(
     name, chosen, system = read_policy(policy, partial(system_from, flags), unpickle, normaliser)
     score = mdp.evaluate(chosen, system)
     if map_path:
-        from ..figures import policy_map
-        from ..figures.style import save
-
-        save(policy_map(chosen, system, name), map_path)
-        note(f"Wrote {map_path}")
+        _draw_map(chosen, system, name, map_path)
     if entry_name is not None:
         note(f"Wrote {submit(chosen, system, entry_name, folder=folder)}")
     record = {"name": name, **_measures(score), "optimum": score.optimum, "gap": score.gap}
+    record |= width_of(solved(system))
     record |= {"saturated": score.saturated, "cap_probability": score.cap_probability}
     states = _regret_rows(score, regret)
     emit({**record, "regret": states} if form == "json" else record, form, describe(system))
@@ -131,14 +135,22 @@ def evaluate(
 def figures(names: tuple[str, ...], output: str, form: str) -> None:
     """Redraw the paper's figures as PNG and PDF, with their data as CSV.
 
-    NAMES picks some of single, dual, unlimited, omega and routing. For a policy map, see
-    `evaluate --map`.
+    NAMES picks some of single, dual, unlimited, omega and routing, or bursty, which is not the
+    paper's. For a policy map, see `evaluate --map`.
     """
     from ..figures import redraw
 
     with progress("Solving") as move:
         written = redraw(output, names, move)
     emit([{"file": str(path)} for path in written], form)
+
+
+def _draw_map(policy: Any, system: System, name: str, path: str) -> None:
+    from ..figures import policy_map
+    from ..figures.style import save
+
+    save(policy_map(policy, system, name), path)
+    note(f"Wrote {path}")
 
 
 def _measures(result: mdp.Performance) -> dict[str, Any]:

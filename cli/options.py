@@ -12,9 +12,9 @@ import click
 from ..agents.extras import import_extra
 from ..baselines.catalogue import is_baseline_name, parse_baseline
 from ..leaderboard.entries import Entry, load_table_or_entry
-from ..mdp.scenarios import SCENARIOS
+from ..mdp.scenarios import NAMED
 from ..mdp.scoring.runs import RecordedRun
-from ..mdp.systems import SingleSite, System, TwoSite
+from ..mdp.systems import BurstySite, SingleSite, System, TwoSite, kind_for
 
 __all__ = [
     "LIMIT",
@@ -25,6 +25,13 @@ __all__ = [
     "system_from",
     "system_options",
 ]
+
+
+_KINDS = {
+    SingleSite: "one site at a constant rate",
+    TwoSite: "two sites",
+    BurstySite: "bursty traffic",
+}
 
 
 class _Values(click.ParamType):
@@ -53,7 +60,7 @@ class SystemCommand(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         joined: list[str] = []
         for word in args:
-            follows = joined[-2:-1] in (["--arrival-rates"], ["--max-servers"])
+            follows = joined[-2:-1] in (["--arrival-rates"], ["--phase-times"], ["--max-servers"])
             if follows and re.fullmatch(r"-?[\d.][\d.e+-]*|unlimited|none|nan|inf", word, re.I):
                 joined[-1] += f",{word}"
             else:
@@ -63,10 +70,23 @@ class SystemCommand(click.Command):
 
 def system_options(command: Callable[..., Any], many: bool = False) -> Callable[..., Any]:
     """The flags named like the keywords of the systems."""
+    visible = "--phase-visible/--phase-hidden"
+    command = click.option(visible, default=None, help="For bursty traffic.  [default: hidden]")(
+        command
+    )
     for name, kind, text in reversed(
         [
             ("arrival-rate", float, "λ, at one site.  [default: 0.6]"),
-            ("arrival-rates", _Values("RATE,RATE", float), "λ₁ and λ₂, for two sites."),
+            (
+                "arrival-rates",
+                _Values("RATE,RATE", float),
+                "λ at each of two sites, or in each phase.",
+            ),
+            (
+                "phase-times",
+                _Values("CALM,BURST", float),
+                "Mean phase lengths, for bursty traffic.",
+            ),
             ("service-rate", float, "μ.  [default: 1]"),
             ("setup-time", float, "Δ, the mean.  [default: 2]"),
             ("delay-weight", float, "ω in the objective ωλR + C.  [default: 1]"),
@@ -77,8 +97,8 @@ def system_options(command: Callable[..., Any], many: bool = False) -> Callable[
         ]
     ):
         command = click.option(f"--{name}", type=kind, help=text)(command)
-    text = f"A scenario, which other flags then change: {', '.join(SCENARIOS)}."
-    choice = click.Choice(list(SCENARIOS))
+    text = f"A scenario, which other flags then change: {', '.join(NAMED)}."
+    choice = click.Choice(list(NAMED))
     return click.option("--scenario", type=choice, metavar="NAME", multiple=many, help=text)(
         command
     )
@@ -101,16 +121,15 @@ entries_option = click.option(
 def system_from(flags: dict[str, Any], default: System | None = None) -> System:
     """The scenario, or else `default`, with the changes that the flags make."""
     changes = {name: value for name, value in flags.items() if value is not None}
-    base = SCENARIOS[changes.pop("scenario")] if "scenario" in changes else default
+    base = NAMED[changes.pop("scenario")] if "scenario" in changes else default
     servers = changes.get("max_servers", ())
     if base is None:
-        has_two = "arrival_rates" in changes or "transfer_time" in changes or len(servers) > 1
-        base = TwoSite() if has_two else SingleSite()
+        base = kind_for(changes)()
     if len(servers) == 1:
         changes["max_servers"] = servers * 2 if isinstance(base, TwoSite) else servers[0]
     if foreign := changes.keys() - {field.name for field in dataclasses.fields(base)}:
-        sites = "two sites" if isinstance(base, TwoSite) else "one site"
-        raise ValueError(f"--{min(foreign).replace('_', '-')} does not apply to {sites}")
+        flag = min(foreign).replace("_", "-")
+        raise ValueError(f"--{flag} does not apply to {_KINDS[type(base)]}")
     return dataclasses.replace(base, **changes)
 
 

@@ -17,8 +17,9 @@ from rich.table import Table
 from rich.text import Text
 
 from ..leaderboard.numbers import percent
+from ..mdp.solver.optimum import Solved
 
-__all__ = ["Record", "as_text", "emit", "note", "progress", "render"]
+__all__ = ["Record", "as_text", "emit", "note", "progress", "render", "width_of"]
 
 Record = Mapping[str, Any]
 
@@ -48,6 +49,11 @@ def render(data: Record | Sequence[Record], form: str, title: str = "") -> str:
     return _table(title, header, rows)
 
 
+def width_of(best: Solved) -> Record:
+    """The field that stands beside a gap from an optimum that is only bracketed."""
+    return {"width": best.width} if best.model.is_hidden else {}
+
+
 def as_text(key: str, value: Any) -> str:
     """One cell, for people."""
     if value is None:
@@ -55,7 +61,7 @@ def as_text(key: str, value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        if "gap" in key:
+        if "gap" in key or key == "width":
             return percent(value)
         if key == "lower_bound":
             return f"{value:.10g}"

@@ -1,4 +1,4 @@
-"""What the paper's figures show: for each panel, the systems along its axis and the policies."""
+"""What the figures show: for each panel, the systems along its axis and the policies."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,11 @@ from typing import Any
 import numpy as np
 
 from .. import baselines as simple
+from ..baselines.base import Baseline
+from ..baselines.references import MEAN_RATE, PHASE_VISIBLE, references_for
 from ..mdp import SingleSite, TwoSite, solve, solve_oblivious
+from ..mdp.scenarios import SUITES
+from ..mdp.solver.optimum import solved
 from ..mdp.systems import System
 
 __all__ = ["EXPERIMENTS", "Experiment", "Panel", "ratios_at"]
@@ -39,12 +43,14 @@ class Experiment:
     panels: list[Panel]
     top: float
     log_x: bool = False
+    bottom: float = 0.98
+    in_paper: bool = True
 
 
 def ratios_at(panel: Panel, x: float) -> dict[str, float]:
     """Each policy's objective over the optimum."""
     system = panel.system(x)
-    optimum = solve(system).objective
+    optimum = solved(system).least
     return {name: measure(system).objective / optimum for name, measure in panel.series.items()}
 
 
@@ -77,6 +83,28 @@ def _routing(rates: tuple[float, float], servers: int, longest: float, **other: 
     )
 
 
+def _by_burstiness(name: str, scenario: Any) -> Panel:
+    """From a constant rate up to a scenario's own bursts, at its mean rate."""
+    (calm, burst), times = scenario.arrival_rates, scenario.phase_times
+
+    def system(ratio: float) -> System:
+        rate = np.average([calm, burst], weights=times) / np.average([1, ratio], weights=times)
+        return replace(scenario, arrival_rates=(float(rate), float(rate * ratio)))
+
+    return Panel(name, _grid(np.geomspace(1, burst / calm, 10)), system, _BURSTY)
+
+
+def _at_its_best(kind: type[Baseline]) -> Measure:
+    return lambda system: kind.best(system).performance(system)
+
+
+_BURSTY: dict[str, Measure] = {
+    "best fixed pool": _at_its_best(simple.FixedPool),
+    "each off when idle": _at_its_best(simple.OffWhenIdle),
+    MEAN_RATE: lambda system: references_for(system)[MEAN_RATE],
+    "best hold-on timer": _at_its_best(simple.HoldingOn),
+    PHASE_VISIBLE: lambda system: references_for(system)[PHASE_VISIBLE],
+}
 _SINGLE: dict[str, Measure] = {
     "always on": simple.AlwaysOn().performance,
     "off at once (T = 0)": simple.HoldingOn(0).performance,
@@ -146,5 +174,14 @@ EXPERIMENTS = {
             _routing((1.7, 0.04), 2, 20, balanced=_BALANCED),
         ],
         top=1.8,
+    ),
+    "bursty": Experiment(
+        "Hidden bursts, from none up to each scenario's own, at a fixed mean rate",
+        "arrival rate in a burst / when calm",
+        [_by_burstiness(*scenario) for scenario in SUITES["bursty"].items()],
+        top=2,
+        log_x=True,
+        bottom=0.88,
+        in_paper=False,
     ),
 }

@@ -8,8 +8,11 @@ from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..mdp.scoring.evaluation import Score
 from ..mdp.scoring.maps import Grid, policy_map_data
-from ..mdp.systems import as_system, describe
+from ..mdp.systems import as_system, describe, sites_of
+from ..mdp.trackers import BeliefPolicy
+from .beliefs import belief_map
 from .style import styled
 
 __all__ = ["policy_map"]
@@ -19,11 +22,17 @@ _TIME = LinearSegmentedColormap.from_list("time", ["white", "#6bb3e0"])
 
 
 def policy_map(policy: Any, system: Any, name: str = "policy") -> Figure:
-    """Draw any policy that `evaluate` can explain, over the states with most regret and time."""
-    score, grids = policy_map_data(policy, system)
+    """Draw any policy that `evaluate` can explain, over the states with most regret and time.
+
+    With a hidden phase it draws any policy by queue and belief, from a run. The optimum itself
+    gets a finer map of its own.
+    """
+    if isinstance(policy, BeliefPolicy) and policy.system == as_system(system):
+        return belief_map(policy)
+    score, grids = data = policy_map_data(policy, system)
     rows, columns = grids[0].actions.shape
     cell = 0.3 if len(grids) == 1 and not grids[0].title else 0.4
-    most_regret = 100 * max(1e-6, *(grid.regret.max() for grid in grids))
+    most_regret = 100 * data.most_regret
     most_time = 100 * max(grid.best_time.max() for grid in grids)
     with styled():
         size = max(7.5, 2 * columns * cell + 1.6), len(grids) * (rows * cell * 0.8 + 0.7) + 1.9
@@ -41,10 +50,11 @@ def policy_map(policy: Any, system: Any, name: str = "policy") -> Figure:
         for mesh, column, label in zip((regret, time), panels.T, labels, strict=True):
             figure.colorbar(mesh, ax=column, label=label, ticks=MaxNLocator(3), format="%g", **bar)
         saturated = ", saturated" if score.saturated else ""
+        about = "" if isinstance(score, Score) else "≈"
         figure.suptitle(
-            f"Gap {round(score.gap, 5) + 0.0:.3%}{saturated}.  {describe(as_system(system))}"
+            f"Gap {about}{round(score.gap, 5) + 0.0:.3%}{saturated}.  {describe(as_system(system))}"
         )
-        routing = ", → routes to site 2" if grids[0].title else ""
+        routing = ", → routes to site 2" if len(sites_of(as_system(system))) > 1 else ""
         figure.supxlabel(
             "IA starts a setup, CA cancels one, D releases a server, · changes nothing"
             f"{routing}.\nBold: differs from the optimum. Grey: never visited.",

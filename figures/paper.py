@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator
 
 from ..mdp.files import PathLike, check_writable, write_atomically
 from .experiments import EXPERIMENTS, Experiment, ratios_at
@@ -25,10 +25,11 @@ def redraw(
 ) -> list[Path]:
     """Write each figure as PNG and PDF, and its data as CSV. Returns the files.
 
-    `names` picks some of "single", "dual", "unlimited", "omega" and "routing"; by default, all.
+    `names` picks some of "single", "dual", "unlimited", "omega" and "routing", which are the
+    paper's and the default, or "bursty".
     `on_progress` is called with the systems solved so far, and their total.
     """
-    names = list(dict.fromkeys(names)) or list(EXPERIMENTS)
+    names = list(dict.fromkeys(names)) or [x for x in EXPERIMENTS if EXPERIMENTS[x].in_paper]
     for name in names:
         if name not in EXPERIMENTS:
             raise ValueError(f"there is no figure {name!r}; they are {', '.join(EXPERIMENTS)}")
@@ -77,12 +78,15 @@ def _draw(experiment: Experiment, ratios: _Ratios) -> Figure:
             if experiment.log_x:
                 axes.set_xscale("log")
                 axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
+                if panel.xs[-1] < 100 * panel.xs[0]:
+                    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+                    axes.xaxis.set_minor_formatter("")
             axes.margins(x=0.02)
-            axes.set(xlabel=experiment.x_label, ylim=(0.98, experiment.top))
+            axes.set(xlabel=experiment.x_label, ylim=(experiment.bottom, experiment.top))
             axes.set_title(panel.title and f"({letter}) {panel.title}")
         row[0].set_ylabel("objective / optimum")
         figure.suptitle(experiment.title)
-        columns = 2 if len(panels) == 1 else 3 if len(names) > 5 else len(names)
+        columns = 2 if len(panels) == 1 else 3 if len("".join(names)) > 100 else len(names)
         figure.legend(
             lines.values(), lines, loc="outside lower center", ncols=columns, handlelength=3
         )

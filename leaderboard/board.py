@@ -4,10 +4,11 @@ import os
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from ..mdp.files import PathLike
-from ..mdp.scenarios import SCENARIOS, scenario_named, scenario_of
+from ..mdp.scenarios import NAMED, scenario_named, scenario_of, suite_named, suite_of
 from ..mdp.systems import System, as_system, describe
 from .entries import Entry
 from .numbers import percent
@@ -32,37 +33,44 @@ class Board:
     remarks: dict[str, str]
 
 
-def build(scenarios: Any = (), *, folder: PathLike | None = None, official: bool = True) -> Board:
+def build(
+    scenarios: Any = (),
+    *,
+    folder: PathLike | None = None,
+    official: bool = True,
+    suite: str | Iterable[str] | None = None,
+) -> Board:
     """Score the official entries and the user's own.
 
     Args:
-        scenarios: A scenario's name, a system, or a list of those; by default, the whole suite.
+        scenarios: A scenario's name, a system, or a list of those; by default, all of `suite`.
         folder: The user's entries; by default $SERVERALLOC_ENTRIES, or ./serveralloc-entries.
         official: Whether to include the entries that ship with the package.
+        suite: "paper", "bursty", or a list of them. By default the paper's, and any other scenario
+            on which the user has an entry.
     """
     is_one = isinstance(scenarios, str) or not isinstance(scenarios, Iterable)
-    asked = [scenarios] if is_one else list(scenarios) or list(SCENARIOS)
-    chosen = [scenario_named(x) if isinstance(x, str) else as_system(x) for x in asked]
-    systems = {scenario_of(system) or describe(system): system for system in chosen}
+    asked = [scenarios] if is_one else list(scenarios)
+    suites = [*map(suite_named, [suite] if isinstance(suite, str) else suite or ["paper"])]
+    names = asked or [name for each in suites for name in each]
+    chosen = [scenario_named(x) if isinstance(x, str) else as_system(x) for x in names]
     folders = {"official": OFFICIAL} if official else {}
     folders["local"] = user_folder(folder)
 
+    found, skipped = _load(folders)
+    if not asked and suite is None:
+        entered = {x.entry.scenario for x in found if x.source == "local"}
+        chosen += [system for name, system in NAMED.items() if name in entered]
+    systems = {scenario_of(system) or describe(system): system for system in chosen}
     stored: dict[System, list[Stored]] = {system: [] for system in chosen}
-    skipped = []
-    for source, place in folders.items():
-        for path in entry_paths(place):
-            try:
-                entry = Entry.load(path)
-            except (ValueError, OSError) as error:
-                skipped.append(str(error))
-                continue
-            if entry.policy.system in stored:
-                stored[entry.policy.system].append(Stored(path, source, entry))
-            elif entry.scenario is None:
-                skipped.append(
-                    f"{path} was made for another system ({describe(entry.policy.system)}); "
-                    "give that system's parameters to see its board"
-                )
+    for each in found:
+        if (system := each.entry.policy.system) in stored:
+            stored[system].append(each)
+        elif each.entry.scenario is None:
+            skipped.append(
+                f"{each.path} was made for another system ({describe(system)}); "
+                "give that system's parameters to see its board"
+            )
 
     # Most of the time goes into sparse factorisations, which run outside Python's lock.
     with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as threads:
@@ -80,4 +88,20 @@ def build(scenarios: Any = (), *, folder: PathLike | None = None, official: bool
                 f"{best.name}, which is not in the paper, has a gap of {percent(best.gap)}."
             )
         rows += own
-    return Board(systems, rows, rank(rows, len(systems)), skipped, remarks)
+    overall = []
+    for name in dict.fromkeys(map(suite_of, chosen)):
+        within = {scenario for scenario, system in systems.items() if suite_of(system) == name}
+        overall += rank([row for row in rows if row.scenario in within], len(within), name)
+    return Board(systems, rows, overall, skipped, remarks)
+
+
+def _load(folders: dict[str, Path]) -> tuple[list[Stored], list[str]]:
+    """The entries in each source's folder, and why any file is none."""
+    found, skipped = [], []
+    for source, place in folders.items():
+        for path in entry_paths(place):
+            try:
+                found.append(Stored(path, source, Entry.load(path)))
+            except (ValueError, OSError) as error:
+                skipped.append(str(error))
+    return found, skipped

@@ -11,7 +11,7 @@ from typing import Any
 from ..mdp.chances import CHANCES_FORMAT, ChanceTable, chances_from_document, chances_to_document
 from ..mdp.checks import count, positive
 from ..mdp.files import PathLike, check_format, read_json, reading_fields, write_json
-from ..mdp.scenarios import SCENARIOS
+from ..mdp.scenarios import NAMED
 from ..mdp.scoring.runs import RUN_FORMAT, RecordedRun, run_from_document, run_to_document
 from ..mdp.systems import describe
 from ..mdp.tables import TABLE_FORMAT, PolicyTable, table_from_document, table_to_document
@@ -51,7 +51,7 @@ class Entry:
         policy: The final policy, from which the board computes the gap: a `PolicyTable`, a table of
             `probabilities`, or for a policy with memory a recorded run.
         seed, steps, seconds, settings: The run, as far as its maker said.
-        curve: (steps, exact gap) pairs from the run. They are drawn, and never ranked.
+        curve: (steps, gap) pairs from the run. They are drawn, and never ranked.
         uses_model: Whether the agent knew the model's structure.
         versions: The versions of Python and the libraries.
     """
@@ -69,7 +69,7 @@ class Entry:
 
     def __post_init__(self) -> None:
         check_name(self.name)
-        if self.scenario is not None and SCENARIOS.get(self.scenario) != self.policy.system:
+        if self.scenario is not None and NAMED.get(self.scenario) != self.policy.system:
             raise ValueError(
                 f"its policy was made for another system ({describe(self.policy.system)}) than "
                 f"the scenario {self.scenario!r:.60}"
@@ -112,10 +112,11 @@ def check_name(name: Any) -> None:
 
 
 def entry_to_document(entry: Entry) -> dict[str, Any]:
-    """The stored form. A table keeps version 1, which every release reads."""
+    """The stored form. A table of version 1 keeps that version, which every release reads."""
     plain = {x.name: getattr(entry, x.name) for x in fields(entry) if x.name != "policy"}
     if isinstance(entry.policy, PolicyTable):
-        version, policy = 1, table_to_document(entry.policy)
+        policy = table_to_document(entry.policy)
+        version = policy["version"]
     elif isinstance(entry.policy, ChanceTable):
         version, policy = 2, chances_to_document(entry.policy)
     else:
@@ -133,12 +134,14 @@ def entry_from_document(document: Any) -> Entry:
 
 
 def _policy_of_version_2(document: Any) -> StoredPolicy:
+    if document["format"] == TABLE_FORMAT:
+        return table_from_document(document)
     if document["format"] == CHANCES_FORMAT:
         return chances_from_document(document)
     if document["format"] == RUN_FORMAT:
         return run_from_document(document)
     raise ValueError(
-        f"an entry of version 2 holds probabilities or a run, and not {document['format']!r:.60}; "
+        f"an entry of version 2 cannot hold {document['format']!r:.60}; "
         "if the file is newer, upgrade serveralloc"
     )
 

@@ -8,11 +8,13 @@ from typing import Any
 
 from ..agents import train
 from ..agents.catalogue import agent_named
+from ..mdp.chances import ChanceTable
 from ..mdp.scenarios import scenario_of
-from ..mdp.solver.optimum import solved
+from ..mdp.scoring.runs import record, rescore
+from ..mdp.solver.optimum import model_of
 from ..mdp.systems import System
 from ..mdp.tables import PolicyTable
-from .entries import Entry, check_name, library_versions
+from .entries import Entry, StoredPolicy, check_name, library_versions
 from .store import entry_at, entry_path, entry_paths, store_entry
 
 __all__ = ["Job", "make_job"]
@@ -54,9 +56,9 @@ class Job:
         return (
             (entry.name, entry.seed, entry.steps) == (self.name, self.seed, self.steps)
             and (entry.settings, entry.uses_model) == (self.settings, uses_model)
-            and isinstance(table, PolicyTable)
+            and not isinstance(table, ChanceTable)
             and table.system == self.system
-            and table.caps == solved(self.system).model.caps
+            and table.caps == model_of(self.system).caps
         )
 
     def run(self, on_progress: Callable[[int, float | None], None] | None = None) -> Entry:
@@ -69,15 +71,21 @@ class Job:
             settings=self.settings,
             on_progress=on_progress,
         )
+        policy: StoredPolicy
+        if isinstance(run.policy, PolicyTable):
+            policy, curve = run.policy, run.curve
+        else:
+            policy = record(run.policy, self.system, run.seed, deterministic=True)
+            curve = (*run.curve[:-1], (run.steps, rescore(policy).gap))
         return Entry(
             self.name,
             scenario_of(self.system),
-            run.policy,
+            policy,
             run.seed,
             run.steps,
             round(run.seconds, 2),
             run.settings,
-            run.curve,
+            curve,
             agent_named(self.agent).uses_model,
             library_versions(),
         )

@@ -4,13 +4,15 @@ from pathlib import Path
 
 import jinja2
 
+from ..mdp.scenarios import suite_of
 from ..mdp.scoring.maps import policy_map_data
-from ..mdp.systems import describe
+from ..mdp.solver.optimum import model_of
+from ..mdp.systems import describe, sites_of
 from .board import Board
 from .curves import chart_of
 from .numbers import percent, short_count
 from .rows import Row
-from .wording import SELF_REPORTED, budget_name, by_budget, remarks_on
+from .wording import SELF_REPORTED, budget_name, by_budget, remarks_on, width_note
 
 __all__ = ["to_html"]
 
@@ -47,11 +49,17 @@ def to_html(board: Board) -> str:
     for scenario, system in board.systems.items():
         rows = [row for row in board.rows if row.scenario == scenario]
         agents = _longest(rows)
-        medians = [(row, row.entries[(row.seeds - 1) // 2]) for row in agents if not row.estimated]
+        # Only a map of the belief can be drawn from a recorded run.
+        mapped = [row for row in agents if model_of(system).is_hidden or not row.estimated]
+        medians = [(row, row.entries[(row.seeds - 1) // 2]) for row in mapped]
         sections.append(
             {
                 "name": scenario,
+                "suite": suite_of(system),
+                "place": len(sections) + 1,
                 "system": describe(system),
+                "bounds": width_note(rows[0].width) if rows[0].width else "",
+                "routes": len(sites_of(system)) > 1,
                 "rows": by_budget(rows),
                 "chart": chart_of(agents, colours),
                 "maps": [(row, x, policy_map_data(x.policy, system)) for row, x in medians],

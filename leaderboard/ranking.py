@@ -4,6 +4,7 @@ import statistics
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
+from ..baselines.references import MEAN_RATE
 from .rows import Row, budget_order, label_of
 
 __all__ = ["Standing", "rank"]
@@ -16,7 +17,7 @@ class Standing:
     """One policy over all scenarios. Only those that cover every scenario get a `rank`.
 
     The rank is among the standings of one `budget`, which include the optimum and the best simple
-    policy. `estimated` says that some of the gaps are not exact.
+    policy. `estimated` says that some of the gaps are not exact. Each `suite` is ranked apart.
     """
 
     rank: int | None
@@ -29,6 +30,7 @@ class Standing:
     source: str
     budget: int | None = None
     estimated: bool = False
+    suite: str = "paper"
 
     @property
     def label(self) -> str:
@@ -36,10 +38,10 @@ class Standing:
         return label_of(self.name, self.uses_model, self.source)
 
 
-def rank(rows: list[Row], n_scenarios: int) -> list[Standing]:
+def rank(rows: list[Row], n_scenarios: int, suite: str) -> list[Standing]:
     """The standings of each budget in turn. `rows` is sorted by gap within each scenario."""
     simple = [row for row in rows if row.kind == "simple"]
-    references = [row for row in rows if row.kind == "optimal"]
+    references = [row for row in rows if row.kind == "optimal" or row.name == MEAN_RATE]
     references += [replace(row, name=_PAPERS_BEST) for row in simple if row.in_paper]
     # The first row of each scenario is written last.
     if not all(row.in_paper for row in {x.scenario: x for x in reversed(simple)}.values()):
@@ -50,7 +52,7 @@ def rank(rows: list[Row], n_scenarios: int) -> list[Standing]:
     for budget in sorted({row.budget for row in agents}, key=budget_order) or [None]:
         within = [row for row in agents if row.budget == budget]
         standings += _standings(references + within, budget, n_scenarios)
-    return standings
+    return [replace(standing, suite=suite) for standing in standings]
 
 
 def _standings(rows: list[Row], budget: int | None, n_scenarios: int) -> list[Standing]:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from ..agents.catalogue import BUDGETS
 from ..baselines import that_fit
-from ..mdp.solver.optimum import solve
+from ..baselines.references import references_for
+from ..mdp.solver.optimum import solved, warn_if_cap_matters
 from ..mdp.systems import System
 from .entries import Entry
 from .scores import Scored, Scorer, curve_disagrees, identity_of
@@ -23,7 +24,7 @@ class Row:
     stored policies. The name, `seeds`, `steps`, `budget` and `uses_model` are self-reported.
 
     Attributes:
-        kind: "optimal", "simple" or "agent".
+        kind: "optimal", "simple", "agent", or "reference" for the optimum of another problem.
         gap: The gap; for an agent, the median over its seeds.
         gap_min, gap_max: The spread over the seeds.
         seeds: The number of runs; 0 for what is not trained.
@@ -38,6 +39,8 @@ class Row:
         gap_interval: None if the gap is exact. For an estimate, the median run's 95% interval.
         in_paper: For a simple policy, whether it is one of the paper's.
         false_curves: The places in `entries` of the runs whose curve disagrees with their policy.
+        width: With a hidden phase, how far apart the bounds on the optimum are. Gaps are measured
+            from the lower one.
     """
 
     scenario: str
@@ -59,6 +62,7 @@ class Row:
     gap_interval: tuple[float, float] | None = None
     in_paper: bool | None = None
     false_curves: tuple[int, ...] = ()
+    width: float = 0.0
 
     @property
     def estimated(self) -> bool:
@@ -99,9 +103,13 @@ class Stored(NamedTuple):
 def rows_of(scenario: str, system: System, stored: list[Stored]) -> tuple[list[Row], list[str]]:
     """The rows by gap, and why any entry could not be scored."""
     skipped: list[str] = []
-    optimum, rows = solve(system).objective, []
+    best, rows = solved(system), []
+    warn_if_cap_matters(best.solution)
+    for name, exact in references_for(system).items():
+        gap = exact.objective / best.least - 1
+        rows.append(Row(scenario, name, "reference", gap, gap, gap))
     for policy, exact in that_fit(system).items():
-        gap = exact.objective / optimum - 1
+        gap = exact.objective / best.least - 1
         rows.append(Row(scenario, str(policy), "simple", gap, gap, gap, in_paper=policy.in_paper))
     rows += [
         _agent_row(scenario, key, runs, stored) for key, runs in _groups(stored, skipped).items()
@@ -114,7 +122,8 @@ def rows_of(scenario: str, system: System, stored: list[Stored]) -> tuple[list[R
         if row.kind == "agent":
             places[row.budget] += 1
             rows[i] = replace(row, rank=places[row.budget])
-    return [Row(scenario, "optimum", "optimal", 0.0, 0.0, 0.0), *rows], skipped
+    rows.insert(0, Row(scenario, "optimum", "optimal", best.width, best.width, best.width))
+    return [replace(row, width=best.width) for row in rows], skipped
 
 
 class _Group(NamedTuple):

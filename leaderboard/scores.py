@@ -6,15 +6,16 @@ from typing import NamedTuple
 from ..mdp.chances import ChanceTable
 from ..mdp.scoring.evaluation import evaluate
 from ..mdp.scoring.runs import RecordedRun, rescore
-from ..mdp.solver.optimum import solve
+from ..mdp.solver.optimum import model_of
 from .entries import Entry, StoredPolicy
 
 __all__ = ["Scored", "Scorer", "curve_disagrees", "identity_of"]
 
 
 class Scored(NamedTuple):
-    """A gap, whether the policy is saturated, and for an estimate its 95% interval."""
+    """A policy's score. An estimate has a 95% interval for its gap."""
 
+    objective: float
     gap: float
     saturated: bool
     interval: tuple[float, float] | None = None
@@ -34,15 +35,15 @@ class Scorer:
         self._known: dict[Hashable, Scored] = {}
 
     def __call__(self, policy: StoredPolicy) -> Scored:
-        if policy.caps != solve(policy.system).caps:
+        if policy.caps != model_of(policy.system).caps:
             raise ValueError("it was made for other caps than its system has")
         if (key := identity_of(policy)) not in self._known:
             if isinstance(policy, RecordedRun):
-                estimate = rescore(policy)
-                self._known[key] = Scored(estimate.gap, estimate.saturated, estimate.gap_interval)
+                run = rescore(policy)
+                self._known[key] = Scored(run.objective, run.gap, run.saturated, run.gap_interval)
             else:
                 score = evaluate(policy, policy.system)
-                self._known[key] = Scored(score.gap, score.saturated)
+                self._known[key] = Scored(score.objective, score.gap, score.saturated)
         return self._known[key]
 
 

@@ -11,7 +11,7 @@ from ..agents import AGENTS
 from ..agents.catalogue import agent_named
 from ..mdp.checks import count
 from ..mdp.files import PathLike, check_writable
-from ..mdp.scenarios import SCENARIOS, scenario_named
+from ..mdp.scenarios import scenario_named, suite_named, suite_of
 from .entries import Entry
 from .jobs import make_job
 from .store import user_folder
@@ -43,6 +43,7 @@ def sweep(
     scheduler: str | None = None,
     on_progress: Callable[[Sweep], None] | None = None,
     all_budgets: bool = False,
+    suite: str = "paper",
 ) -> Sweep:
     """Train each agent on each scenario with seeds 0, 1, ..., and store each entry as it ends.
 
@@ -50,8 +51,8 @@ def sweep(
     the others. From a script, call it under `if __name__ == "__main__":`, as multiprocessing needs.
 
     Args:
-        agents: By default, all of them.
-        scenarios: By default, the whole suite.
+        agents: By default, those with official entries in each scenario's suite.
+        scenarios: By default, all of `suite`, which is "paper" or "bursty".
         steps: By default, each agent's own budget.
         folder: By default $SERVERALLOC_ENTRIES, or ./serveralloc-entries.
         processes: The local processes; by default, one for each core.
@@ -60,18 +61,23 @@ def sweep(
         all_budgets: In place of `steps`, run each agent at each of its budgets on the board.
     """
     agents, scenarios = ([x] if isinstance(x, str) else x for x in (agents, scenarios))
-    names = list(dict.fromkeys(agents)) or list(AGENTS)
-    systems = [scenario_named(name) for name in dict.fromkeys(scenarios) or SCENARIOS]
-    count("seeds", seeds, most=_MOST_RUNS // (len(names) * len(systems)))
+    asked, whole = list(dict.fromkeys(agents)), suite_named(suite)
+    systems = {name: scenario_named(name) for name in list(scenarios) or whole}
+    pairs = [
+        (name, scenario)
+        for name, scenario in product(asked or AGENTS, systems)
+        if asked or suite_of(systems[scenario]) in AGENTS[name].suites
+    ]
+    count("seeds", seeds, most=_MOST_RUNS // len(pairs))
     processes = count(
         "processes", os.cpu_count() or 1 if processes is None else processes, most=1024
     )
     if all_budgets and steps is not None:
         raise ValueError("pass either steps or all_budgets, not both")
     jobs = [
-        make_job(name, system, seed, budget)
-        for seed, name, system in product(range(seeds), names, systems)
-        for budget in (agent_named(name).budgets if all_budgets else [steps])
+        make_job(name, systems[scenario], seed, budget)
+        for seed, (name, scenario) in product(range(seeds), pairs)
+        for budget in (agent_named(name).budgets_on(scenario) if all_budgets else [steps])
     ]
     place, result, todo = user_folder(folder), Sweep(len(jobs)), []
     for job in jobs:

@@ -3,12 +3,19 @@
 from .numbers import percent, short_count
 from .rows import Row, budget_order
 
-__all__ = ["SELF_REPORTED", "budget_name", "by_budget", "remarks_on"]
+__all__ = ["SELF_REPORTED", "budget_name", "by_budget", "remarks_on", "width_note"]
 
 SELF_REPORTED = (
     "Gaps, distinct and saturated are recomputed from the stored policies. Names, seeds, steps and "
     "so budgets, the use of the model, and curves are self-reported."
 )
+
+
+def width_note(width: float) -> str:
+    """What the bracket on an optimum means for the gaps beside it."""
+    return (
+        f"Gaps are from a lower bound on the optimum. The upper bound is {percent(width)} higher."
+    )
 
 
 def budget_name(budget: int | None) -> str:

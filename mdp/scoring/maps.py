@@ -1,19 +1,31 @@
 """A policy beside the optimal one, as grids over the states that matter. Drawing is elsewhere."""
 
+import math
+from contextlib import suppress
+from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..actions import action_names
 from ..control import Rule
-from ..solver.optimum import solved
-from ..systems import as_system
+from ..solver.optimum import Solved, solved
+from ..systems import System, as_system
+from ..trackers import BeliefPolicy
+from .estimation import play
 from .evaluation import Regret, Score, evaluate
 from .policies import choices_of, likeliest_actions, read_policy
+from .refusals import NoExactScore
+from .regrets import GapEstimate, estimate_from, regret_of, steps_of
+from .runs import RecordedRun, replayed
 
 __all__ = ["Grid", "PolicyMap", "policy_map_data"]
 
 _MOST_COLUMNS, _MOST_FLEETS, _MOST_QUEUE, _MOST_GRIDS = 22, 16, 8, 4
+# The rows of a map of the belief are finer where it spends most of its time.
+_BELIEFS = np.array([0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 1])
+_TICKS, _MOST_REQUESTS = 200_000, 12
 
 
 class Grid(NamedTuple):
@@ -34,13 +46,22 @@ class Grid(NamedTuple):
 class PolicyMap(NamedTuple):
     """The policy's score, and the grids that hold most of its regret and its time."""
 
-    score: Score
+    score: Score | GapEstimate
     grids: list[Grid]
+
+    @property
+    def most_regret(self) -> float:
+        """That of the darkest cell."""
+        return max(1e-6, *(grid.regret.max() for grid in self.grids))
 
 
 def policy_map_data(policy: Any, system: Any) -> PolicyMap:
-    """For one site a grid of fleets × requests; for two, a grid of n₂ × n₁ for each main fleet."""
+    """For one site a grid of fleets × requests; for two, a grid of n₂ × n₁ for each main fleet;
+    and with a hidden phase, a grid of beliefs × requests for each main fleet.
+    """
     best = solved(as_system(system))
+    if best.model.is_hidden:
+        return _by_belief(policy, system, best)
     model, space = best.model, best.model.space
     actions = read_policy(policy, model, system)
     chosen = likeliest_actions(choices_of(actions, model), model)
@@ -64,9 +85,9 @@ def policy_map_data(policy: Any, system: Any) -> PolicyMap:
         return Grid(*names, *actions, *numbers)
 
     def fleet_name(fleet: int) -> str:
-        return "; ".join(
-            f"{m}, {a}" for m, a in zip(space.ready[fleet], space.setups[fleet], strict=True)
-        )
+        pairs = zip(space.ready[fleet], space.setups[fleet], strict=True)
+        phase = ("calm: ", "burst: ")[space.phase[fleet]] if model.phases else ""
+        return phase + "; ".join(f"{m}, {a}" for m, a in pairs)
 
     if space.sites == 1:
         fleets = np.sort(_top(interest.sum(axis=1), _MOST_FLEETS, 1e-4))
@@ -89,6 +110,58 @@ def policy_map_data(policy: Any, system: Any) -> PolicyMap:
             for fleet in _top(interest.sum(axis=1), _MOST_GRIDS, 0)
         ],
     )
+
+
+def _by_belief(policy: Any, env: Any, best: Solved) -> PolicyMap:
+    """No table holds the belief, so this shows what the policy did most often in a run."""
+    model = best.model
+    if isinstance(policy, RecordedRun):
+        runs = replayed(policy)
+    else:
+        runs = play(policy, env, model, _TICKS, 0, deterministic=True)
+    score: Score | GapEstimate = estimate_from(best, runs, 0.95)
+    if not isinstance(policy, RecordedRun):
+        with suppress(NoExactScore):
+            score = evaluate(policy, env)
+    (by_action, regret), best_time = _tally(best, runs), _time_of_optimum(model.system)
+    time, labels = by_action.sum(axis=-1), np.array([*map(_label, action_names(1)), ""])
+    interest = time + best_time + regret / max(regret.sum(), 1e-6)
+    n = _span(interest.sum(axis=(0, 2)), _MOST_REQUESTS)
+
+    optimum = best.solution.policy
+    assert isinstance(optimum, BeliefPolicy)
+    nodes, upper = optimum.grid.split(n, (_BELIEFS[1:, None] + _BELIEFS[:-1, None]) / 2)
+    rows = [f"{low:g}–{high:g}" for low, high in pairwise(_BELIEFS)]
+    grids = [
+        Grid(
+            f"m, a = {model.space.ready[fleet, 0]}, {model.space.setups[fleet, 0]}",
+            *("requests n", "belief in a burst", [*map(str, n)], rows),
+            labels[np.where(time[fleet, n], by_action[fleet, n].argmax(axis=-1), -1).T],
+            labels[optimum.actions[fleet, nodes + (upper > 0.5)]],
+            *(x[fleet, n].T for x in (regret, time, best_time)),
+        )
+        for fleet in np.sort(_top(interest.sum(axis=(1, 2)), _MOST_GRIDS, 0))
+    ]
+    return PolicyMap(score, grids)
+
+
+def _tally(best: Solved, runs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """fleets × requests × beliefs: the share of time under each action, and the part of the gap."""
+    states, actions, _, beliefs = steps_of(best, runs)
+    taken, settings = best.model.resolve(states, actions)
+    shape = *best.model.space.shape, len(_BELIEFS) - 1, best.model.n_actions
+    cells = states * shape[2] + np.searchsorted(_BELIEFS[1:-1], beliefs)
+    regrets = np.maximum(regret_of(best, states, settings, beliefs), 0) / best.least
+    time = np.bincount(cells * shape[3] + taken, minlength=math.prod(shape)).reshape(shape)
+    regret = np.bincount(cells, regrets, math.prod(shape[:3])).reshape(shape[:3])
+    return time / len(states), regret / len(states)
+
+
+@lru_cache(maxsize=3)
+def _time_of_optimum(system: System) -> np.ndarray:
+    best = solved(system)
+    runs = play(best.solution.policy, system, best.model, _TICKS // 2, 0, deterministic=True)
+    return _tally(best, runs)[0].sum(axis=-1)
 
 
 def _label(name: str) -> str:

@@ -23,7 +23,15 @@ from .estimation import play
 from .regrets import GapEstimate, estimate_from
 from .stacks.walks import Walk
 
-__all__ = ["RUN_FORMAT", "RecordedRun", "record", "rescore", "run_from_document", "run_to_document"]
+__all__ = [
+    "RUN_FORMAT",
+    "RecordedRun",
+    "record",
+    "replayed",
+    "rescore",
+    "run_from_document",
+    "run_to_document",
+]
 
 RUN_FORMAT, _VERSION = "serveralloc-run", 1
 _TICKS, _CONFIDENCE = 200_000, 0.95
@@ -72,7 +80,12 @@ def record(policy: Any, env: Any, seed: int, deterministic: bool) -> RecordedRun
 
 
 def rescore(run: RecordedRun) -> GapEstimate:
-    """Play a run again, and estimate its gap. A replay that differs is a ValueError."""
+    """Play a run again, and estimate its gap."""
+    return estimate_from(solved(run.system), replayed(run), _CONFIDENCE)
+
+
+def replayed(run: RecordedRun) -> list[np.ndarray]:
+    """Each copy's rows of (state, action, 1). A replay that differs is a ValueError."""
     best = solved(run.system)
     if run.caps != best.model.caps:
         raise ValueError("its run was made for other caps than its system has")
@@ -86,7 +99,7 @@ def rescore(run: RecordedRun) -> GapEstimate:
             "THE REPLAY DIVERGED: its seed and actions do not give the run that was "
             "recorded, so the file was changed, or NumPy's generator has; submit the policy again"
         )
-    return estimate_from(best, replays, _CONFIDENCE)
+    return replays
 
 
 def _digest(runs: list[np.ndarray]) -> str:

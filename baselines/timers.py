@@ -1,0 +1,86 @@
+"""The hold-on timer under bursts, where it counts ticks, and its exact measures."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..mdp.actions import Action, toward
+from ..mdp.model import Model
+from ..mdp.performance import Performance, measures_in
+from ..mdp.solver.caps import caps_for_rule, first_caps
+from ..mdp.solver.chains import long_run
+from ..mdp.systems import System, with_phase_visible
+
+__all__ = ["MOST_STAGES", "TickTimer", "tick_rate_of"]
+
+MOST_STAGES = 2000
+
+
+def tick_rate_of(system: System) -> float:
+    """Λ."""
+    return Model(system, first_caps(system)).tick_rate
+
+
+class TickTimer(NamedTuple):
+    """Keep a server or a setup for each request, and release an idle server when a timer ends.
+
+    The timer runs while a server is idle. It has `stages` stages, and a tick ends one with the
+    probability `chance`.
+    """
+
+    stages: int
+    chance: float
+
+    @classmethod
+    def lasting(cls, hold_time: float, stages: int | None, system: System) -> "TickTimer":
+        """The timer with this mean. It has at most one stage for each tick."""
+        ticks = hold_time * tick_rate_of(system)
+        if stages is None or stages >= ticks - 1e-3:
+            return cls(1, 0.0) if math.isinf(ticks) else cls(round(ticks), 1.0)
+        return cls(stages, stages / ticks)
+
+    def step(self, counts: Any, done: Any, ends_stage: Any) -> tuple[Any, Any]:
+        """The action in (n, m, a) with `done` stages behind it, and the stages behind it then."""
+        n, m, a = counts
+        is_holding = (n < m) & (a == 0) & (done < self.stages)
+        return np.where(is_holding, Action.NC, toward(n, m, a)), (done + ends_stage) * is_holding
+
+    def performance(self, system: System) -> Performance:
+        """From the chain over states and stages, at caps that do not matter."""
+        if self.stages > MOST_STAGES:
+            raise ValueError(
+                f"under bursts a timer is scored with at most {MOST_STAGES:,} stages, and one that "
+                f"is not random has a stage for each of its {self.stages:,} ticks; set stages"
+            )
+        seen = with_phase_visible(system)
+        caps = first_caps(seen)
+        while True:
+            model = Model(seen, caps)
+            states, settings, time = self._time_in(model)
+            share = np.bincount(states, time, model.n_states)
+            if (caps := caps_for_rule(model, np.arange(model.n_states), share)) == model.caps:
+                return Performance(*measures_in(model, settings, time))
+
+    def _time_in(self, model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each state with each count of stages that it can have, its setting, and its time."""
+        counts = model.space.states.T[:3]
+        is_idle = (counts[0] < counts[1]) & (counts[2] == 0)
+        idle = np.flatnonzero(is_idle)
+        states = np.concatenate([np.arange(model.n_states), np.tile(idle, self.stages)])
+        done = np.repeat(np.arange(self.stages + 1), [model.n_states, *[len(idle)] * self.stages])
+        place = model.n_states - len(idle) + np.cumsum(is_idle) - 1
+
+        rates, targets = [], []
+        for ends_stage, chance in ((0, 1 - self.chance), (1, self.chance)):
+            actions, then = self.step(counts[:, states], done, ends_stage)
+            settings = model.resolve(states, actions)[1]
+            after, then = model.targets[settings], then[:, None]
+            is_running = is_idle[after] & (then > 0)
+            targets.append(np.where(is_running, place[after] + then * len(idle), after))
+            rates.append(chance * model.rates[settings])
+        rows = np.arange(len(states) + 1, dtype=np.int32) * 2 * model.rates.shape[1]
+        entries = np.hstack(rates).ravel(), np.hstack(targets).ravel().astype(np.int32), rows
+        chain = sparse.csr_array(entries, shape=(len(states), len(states)))
+        return states, settings, long_run(chain, *model.starts)

@@ -20,58 +20,63 @@ __all__ = ["Averages", "Memory", "Networks", "Recurrence", "RememberingPolicy"]
 class Memory(nn.Module):
     """Turns the news of some decisions, time × copies × 2, into inputs for the networks.
 
+    The last input is a forecast of the arrivals, which it learns from the arrivals themselves.
+    Without it, a critic blames a burst's cost on the many servers that it sees there.
+
     Attributes:
         mean: The arrivals in a tick, over all the data so far.
         size, outputs: The numbers in a state, and in an input.
     """
 
     mean: torch.Tensor
-    size: int
-    outputs: int
 
-    def __init__(self) -> None:
+    def __init__(self, size: int, traces: int, forecast: nn.Module) -> None:
         super().__init__()
+        self.size, self.outputs, self._forecast = size, traces + 1, forecast
         self.register_buffer("mean", torch.tensor(0.1))
 
-    def loss(self, inputs: torch.Tensor, later: torch.Tensor) -> torch.Tensor | float:
-        """What the memory itself learns from, given the news that followed each input."""
-        return 0.0
+    def forward(self, news: torch.Tensor, state: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The input at each decision, and the state after the last."""
+        traces, state = self._trace(news, state)
+        return torch.cat([traces, 3 * self._forecast(traces)], dim=-1), state
+
+    def loss(self, inputs: torch.Tensor, later: torch.Tensor) -> torch.Tensor:
+        """Poisson's, for the news after each input. The forecast is the log of rate over mean."""
+        forecast = inputs[..., -1]
+        return (forecast.exp() * self.mean * later[..., 1] - forecast * later[..., 0]).mean()
+
+    def _trace(self, news: torch.Tensor, state: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        raise NotImplementedError
 
 
 class Averages(Memory):
     """Moving averages of the arrivals in a tick, over 4, 8, 16, ... ticks."""
 
     def __init__(self, count: int) -> None:
-        super().__init__()
-        self.size = self.outputs = count
+        forecast = nn.Sequential(nn.Linear(count, 16), nn.Tanh(), nn.Linear(16, 1))
+        super().__init__(count, count, forecast)
         self._keep = 1 - 0.25 / 2 ** torch.arange(count)
 
-    def forward(self, news: torch.Tensor, state: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    def _trace(self, news: torch.Tensor, state: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         kept, added = self._keep ** news[..., 1:], (1 - self._keep) * news[..., :1]
         states = torch.stack([state := state * x + y for x, y in zip(kept, added, strict=True)])
         return (states / self.mean + 0.2).log(), state
 
 
 class Recurrence(Memory):
-    """An LSTM. Beside PPO's loss, it learns to predict the arrivals, which is far less noisy."""
+    """An LSTM."""
 
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.size, self.outputs = 2 * width, width + 1
-        self._lstm, self._rate = nn.LSTM(2, width), nn.Linear(width, 1)
+    def __init__(self, cells: int) -> None:
+        super().__init__(2 * cells, cells, nn.Linear(cells, 1))
+        self._lstm = nn.LSTM(2, cells)
         # The cells start with memories of different lengths.
-        forget = torch.linspace(0, 4, width)
-        self._lstm.bias_ih_l0.data[: 2 * width] = torch.cat([-forget / 2, forget])  # type: ignore[index]
+        forget, bias = torch.linspace(0, 4, cells), self._lstm.get_parameter("bias_ih_l0")
+        bias.data[: 2 * cells] = torch.cat([-forget / 2, forget])
 
-    def forward(self, news: torch.Tensor, state: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        scaled = torch.stack([news[..., 0], news[..., 1] * self.mean], dim=-1)
-        hidden, ends = self._lstm(3 * scaled, [x.contiguous() for x in state[None].chunk(2, -1)])
-        return torch.cat([hidden, 3 * self._rate(hidden)], dim=-1), torch.cat(ends, dim=-1)[0]
-
-    def loss(self, inputs: torch.Tensor, later: torch.Tensor) -> torch.Tensor:
-        # The Poisson likelihood, with the last input as the logarithm of the rate over its mean.
-        rate = inputs[..., -1]
-        return (rate.exp() * self.mean * later[..., 1] - rate * later[..., 0]).mean()
+    def _trace(self, news: torch.Tensor, state: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        scaled = 3 * torch.stack([news[..., 0], news[..., 1] * self.mean], dim=-1)
+        hidden, ends = self._lstm(scaled, [x.contiguous() for x in state[None].chunk(2, -1)])
+        return hidden, torch.cat(ends, dim=-1)[0]
 
 
 class Networks(nn.Module):

@@ -107,21 +107,17 @@ class _Learner:
         """`first` is what each copy remembered as the rollout began."""
         settings, networks = self._task.settings, self._networks
         self._optimiser.param_groups[0]["lr"] = settings["learning_rate"] * left
-        entropy_bonus = settings["ent_coef"] * left**2
+        # The greedy policy is what gets scored, so the entropy bonus ends as a penalty.
+        entropy_bonus = settings["ent_coef"] * left**2 - settings["sharpening"] * (1 - left) ** 2
         with torch.no_grad():
             remembered = networks.memory(rollout.news, first)[0]
             values = networks.critic(torch.cat([self._features[rollout.states], remembered], -1))
             advantages, targets = self._advantages(rollout, values[..., 0], left)
-        is_learned = any(True for _ in networks.memory.parameters())
 
         for _ in range(self._epochs):
             for rows in torch.randperm(len(first)).chunk(settings["minibatches"]):
                 states, news = rollout.states[:-1, rows], rollout.news[:, rows]
-                own = (
-                    networks.memory(news[:-1], first[rows])[0]
-                    if is_learned
-                    else remembered[:-1, rows]
-                )
+                own = networks.memory(news[:-1], first[rows])[0]
                 inputs = torch.cat([self._features[states], own], dim=-1)
                 logs = networks.log_chances(inputs, self._masks[states]).clamp_min(-30)
                 taken = logs.gather(2, rollout.actions[:, rows])[..., 0]
@@ -131,7 +127,7 @@ class _Learner:
                     -torch.minimum(ratio * gain, clipped * gain).mean()
                     + entropy_bonus * (logs.exp() * logs).sum(dim=-1).mean()
                     + (networks.critic(inputs)[..., 0] - targets[:, rows]).square().mean() / 2
-                    + settings.get("prediction", 0) * networks.memory.loss(own, news[1:])
+                    + settings["forecast_weight"] * networks.memory.loss(own, news[1:])
                 )
                 self._optimiser.zero_grad()
                 loss.backward()
@@ -149,13 +145,15 @@ class _Learner:
         rewards = (
             settings["reward_scale"] * (rollout.rewards - self._mean_reward * ticks) / self._unit
         )
-        errors = rewards + settings["gamma"] * values[1:] - values[:-1]
+        # By the tick, or a policy could shorten its horizon by deciding more often.
+        discounts = settings["gamma"] ** ticks
+        errors = rewards + discounts * values[1:] - values[:-1]
         # Long returns carry the critic at first, and short ones have less noise later.
         late = settings["gae_lambda"]
-        fade = settings["gamma"] * (late + (settings["first_gae_lambda"] - late) * left**3)
+        fades = discounts * (late + (settings["first_gae_lambda"] - late) * left**3)
         advantages, ahead = torch.empty_like(errors), torch.zeros(errors.shape[1])
         for time in reversed(range(len(errors))):
-            advantages[time] = ahead = errors[time] + fade * ahead
+            advantages[time] = ahead = errors[time] + fades[time] * ahead
         return (advantages - advantages.mean()) / (advantages.std() + 1e-8), advantages + values[
             :-1
         ]

@@ -1,8 +1,10 @@
 """Two ways to remember the arrivals, and the networks and the policy that use them.
 
-A *decision* comes when the observation changes, or after some ticks of silence. Its *news* is
-whether a request arrived, and the ticks since the decision before.
+A *decision* comes when the observation changes, or after some ticks of silence. Its *news* is what
+happened since the decision before.
 """
+
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,15 +12,23 @@ from torch import nn
 
 from ..envs.shaping import features
 from ..mdp.actions import Action, is_allowed
+from ..mdp.beliefs import SILENCE, sight_between
 from ..mdp.systems import System, shows_phase, sites_of
 from ..mdp.trackers import Tracker
 from .network import SummedLogits, two_layers
 
-__all__ = ["Averages", "Memory", "Networks", "Recurrence", "RememberingPolicy"]
+__all__ = ["Averages", "Memory", "Networks", "Recurrence", "RememberingPolicy", "news_of"]
+
+
+def news_of(before: np.ndarray, after: np.ndarray, ticks: np.ndarray) -> torch.Tensor:
+    """Rows of: whether a request arrived; the ticks; the silent ones; busy servers; setups."""
+    (n, m, a), is_silent = before.T[:3], sight_between(before.T, after.T) == SILENCE
+    columns = after[:, 0] > n, ticks, np.maximum(ticks - 1 + is_silent, 0), np.minimum(n, m), a
+    return torch.from_numpy(np.stack(columns, axis=1, dtype=np.float32))
 
 
 class Memory(nn.Module):
-    """Turns the news of some decisions, time × copies × 2, into inputs for the networks.
+    """Turns the news of some decisions, time × copies × 5, into inputs for the networks.
 
     The last input is a forecast of the arrivals, which it learns from the arrivals themselves.
     Without it, a critic blames a burst's cost on the many servers that it sees there.
@@ -58,23 +68,25 @@ class Averages(Memory):
         self._keep = 1 - 0.25 / 2 ** torch.arange(count)
 
     def _trace(self, news: torch.Tensor, state: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        kept, added = self._keep ** news[..., 1:], (1 - self._keep) * news[..., :1]
+        kept, added = self._keep ** news[..., 1:2], (1 - self._keep) * news[..., :1]
         states = torch.stack([state := state * x + y for x, y in zip(kept, added, strict=True)])
         return (states / self.mean + 0.2).log(), state
 
 
 class Recurrence(Memory):
-    """An LSTM."""
+    """An LSTM. It also hears how busy the servers were, since that changes what silence says."""
 
-    def __init__(self, cells: int) -> None:
+    def __init__(self, cells: int, servers: int) -> None:
         super().__init__(2 * cells, cells, nn.Linear(cells, 1))
-        self._lstm = nn.LSTM(2, cells)
+        self._lstm, self._servers = nn.LSTM(4, cells), servers
         # The cells start with memories of different lengths.
         forget, bias = torch.linspace(0, 4, cells), self._lstm.get_parameter("bias_ih_l0")
         bias.data[: 2 * cells] = torch.cat([-forget / 2, forget])
 
     def _trace(self, news: torch.Tensor, state: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        scaled = 3 * torch.stack([news[..., 0], news[..., 1] * self.mean], dim=-1)
+        arrived, _, silent, busy, setups = news.unbind(-1)
+        shares = silent / self._servers
+        scaled = torch.stack([3 * arrived, silent / 2, shares * busy, shares * setups], dim=-1)
         hidden, ends = self._lstm(scaled, [x.contiguous() for x in state[None].chunk(2, -1)])
         return hidden, torch.cat(ends, dim=-1)[0]
 
@@ -96,8 +108,8 @@ class Networks(nn.Module):
 class RememberingPolicy(Tracker):
     """Trained networks, played greedily. Between decisions it changes nothing."""
 
-    def __init__(self, system: System, networks: Networks, patience: int) -> None:
-        self.system, self._networks, self._patience = system, networks, patience
+    def __init__(self, system: System, memory: Any, actor: nn.Module, patience: int) -> None:
+        self.system, self._memory, self._actor, self._patience = system, memory, actor, patience
         self.reset()
 
     @property
@@ -111,22 +123,20 @@ class RememberingPolicy(Tracker):
     def act(self, rows: np.ndarray) -> np.ndarray:
         if len(rows) != len(self._before):
             self._before, self._waited = rows, np.zeros(len(rows))
-            self._state = torch.zeros(len(rows), self._networks.memory.size)
+            self._state = torch.zeros(len(rows), self._memory.size)
         is_due = (rows != self._before).any(axis=1) | (self._waited % self._patience == 0)
         actions, due = np.full(len(rows), Action.NC), np.flatnonzero(is_due)
         if len(due):
             counts = rows[due]
-            news = np.stack([counts[:, 0] > self._before[due, 0], self._waited[due]], axis=1)
-            remembered, self._state[due] = self._networks.memory(
-                torch.tensor(news, dtype=torch.float32)[None], self._state[due]
-            )
+            news = news_of(self._before[due], counts, self._waited[due])
+            remembered, self._state[due] = self._memory(news[None], self._state[due])
             inputs = torch.cat([torch.from_numpy(features(counts)), remembered[0]], dim=1)
             limits = sites_of(self.system)[0][1:]
             allowed = (is_allowed(x, counts[:, 1], counts[:, 2], *limits) for x in Action)
             masks = np.stack(np.broadcast_arrays(*allowed), axis=1)
-            actions[due] = np.where(masks, self._networks.actor(inputs), -np.inf).argmax(axis=1)
+            actions[due] = np.where(masks, self._actor(inputs), -np.inf).argmax(axis=1)
         self._before, self._waited = rows, np.where(is_due, 1, self._waited + 1)
         return actions
 
     def __repr__(self) -> str:
-        return f"<a policy with {type(self._networks.memory).__name__} for {self.system}>"
+        return f"<a policy with memory for {self.system}>"

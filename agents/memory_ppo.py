@@ -12,9 +12,11 @@ import torch
 
 from ..envs.held import HeldActions
 from ..envs.shaping import features
+from ..mdp.systems import sites_of
 from .isolation import isolated
 from .learning import Task
-from .memories import Averages, Memory, Networks, Recurrence, RememberingPolicy
+from .memories import Averages, Memory, Networks, Recurrence, RememberingPolicy, news_of
+from .rewards import Baseline
 
 __all__ = ["learn_on_averages", "learn_recurrent"]
 
@@ -30,7 +32,9 @@ def learn_recurrent(task: Task) -> RememberingPolicy:
     """PPO with an LSTM."""
     with isolated():
         torch.manual_seed(task.seed)
-        return _Learner(task, Recurrence(task.settings["cells"])).learn()
+        return _Learner(
+            task, Recurrence(task.settings["cells"], int(sites_of(task.system)[0].max_servers))
+        ).learn()
 
 
 class _Rollout(NamedTuple):
@@ -52,14 +56,14 @@ class _Learner:
         self._epochs = settings["n_epochs"] * max(1, min(4, 3_000_000 // task.steps))
         copies = max(2, min(settings["num_envs"], task.steps // (300 * settings["n_steps"])))
         self._env = env = HeldActions(task.system, copies, patience=settings["patience"])
-        env.reset(task.seed)
+        empty = env.reset(task.seed)
         self._features, self._masks = torch.tensor(features(env.counts)), torch.tensor(env.masks)
         self._networks = Networks(memory, self._features.shape[1], settings["width"])
         self._optimiser = torch.optim.Adam(self._networks.parameters(), eps=1e-5, fused=True)
         self._remembered = torch.zeros(copies, memory.size)
-        self._news = np.zeros((copies, 2), dtype=np.float32)
+        self._news = news_of(empty, empty, np.zeros(copies))
         self._ticks = self._arrivals = 0
-        self._mean_reward = self._unit = 0.0
+        self._baseline = Baseline(copies)
 
     def learn(self) -> RememberingPolicy:
         settings, copies = self._task.settings, np.arange(len(self._news))
@@ -79,26 +83,26 @@ class _Learner:
             self._remembered[ended], self._news[ended] = 0, 0
 
     def _policy(self) -> RememberingPolicy:
-        networks = copy.deepcopy(self._networks)
-        return RememberingPolicy(self._task.system, networks, self._task.settings["patience"])
+        parts = copy.deepcopy((self._networks.memory, self._networks.actor))
+        return RememberingPolicy(self._task.system, *parts, self._task.settings["patience"])
 
     @torch.no_grad()
     def _roll_out(self) -> _Rollout:
         env, networks, steps = self._env, self._networks, []
         for _ in range(self._task.settings["n_steps"]):
-            states, news = torch.from_numpy(env.states), torch.tensor(self._news)
+            states, news = torch.from_numpy(env.states), self._news
             remembered, self._remembered = networks.memory(news[None], self._remembered)
             inputs = torch.cat([self._features[states], remembered[0]], dim=1)
             logs = networks.log_chances(inputs, self._masks[states])
             # Adding Gumbel noise and taking the largest samples from the softmax.
             actions = (logs - torch.empty_like(logs).exponential_().log()).argmax(1, keepdim=True)
-            before = env.observations()[:, 0]
+            before = env.observations()
             after, rewards, ticks = env.step(actions[:, 0].numpy())
-            self._news[:, 0], self._news[:, 1] = after[:, 0] > before, ticks
+            self._news = news_of(before, after, ticks)
             steps.append((states, news, actions, logs.gather(1, actions), torch.tensor(rewards)))
         states, news, actions, logs, summed = map(torch.stack, zip(*steps, strict=True))
         states = torch.cat([states, torch.from_numpy(env.states)[None]])
-        news = torch.cat([news, torch.tensor(self._news)[None]])
+        news = torch.cat([news, self._news[None]])
         self._arrivals += int(news[1:, :, 0].sum())
         self._ticks += int(news[1:, :, 1].sum())
         return _Rollout(states, news, actions, logs[..., 0], summed.float())
@@ -126,6 +130,8 @@ class _Learner:
                 loss = (
                     -torch.minimum(ratio * gain, clipped * gain).mean()
                     + entropy_bonus * (logs.exp() * logs).sum(dim=-1).mean()
+                    # Unlike entropy, this still pulls on an action that is all but never tried.
+                    - settings["barrier"] * left**2 * (logs * self._masks[states]).sum(-1).mean()
                     + (networks.critic(inputs)[..., 0] - targets[:, rows]).square().mean() / 2
                     + settings["forecast_weight"] * networks.memory.loss(own, news[1:])
                 )
@@ -139,12 +145,7 @@ class _Learner:
     ) -> tuple[torch.Tensor, torch.Tensor]:
         """Normalised advantages by GAE, and the critic's targets, from centred rewards."""
         settings, ticks = self._task.settings, rollout.news[1:, :, 1]
-        mean = float(rollout.rewards.sum() / ticks.sum())
-        self._mean_reward += (0.05 if self._unit else 1) * (mean - self._mean_reward)
-        self._unit = abs(self._mean_reward) * float(ticks.mean()) or 1.0
-        rewards = (
-            settings["reward_scale"] * (rollout.rewards - self._mean_reward * ticks) / self._unit
-        )
+        rewards = settings["reward_scale"] * self._baseline(rollout.rewards, rollout.news[1:])
         # By the tick, or a policy could shorten its horizon by deciding more often.
         discounts = settings["gamma"] ** ticks
         errors = rewards + discounts * values[1:] - values[:-1]

@@ -22,7 +22,7 @@ __all__ = ["Run", "train"]
 # The curve is drawn on a logarithmic axis, so it is sampled at 1,000 × 10^(k/4) steps.
 _FIRST_POINT, _POINTS_A_DECADE = 1000, 4
 # A policy with memory gets each point from a short run of some copies.
-_POINT_TICKS, _TICKS_A_COPY = 40_000, 2000
+_POINT_TICKS, _TICKS_A_COPY = 20_000, 1000
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The simple policies. Each has `performance(system)`, and `best(system)` for its parameters."""
 
-from .autoscalers import Knative, KubernetesHPA
+from .autoscalers import KEDA, Knative, KubernetesHPA
 from .catalogue import that_fit
 from .fixed import AlwaysOn, FixedPool
 from .one_server import AllTogether, Batching, HoldingOn, best_single_server, state_dependent_rates
@@ -9,6 +9,7 @@ from .two_servers import OffWhenIdle, OneAlwaysOn, two_speeds
 from .unlimited import Proactive, Reactive, ServerPerRequest
 
 __all__ = [
+    "KEDA",
     "AllLocal",
     "AllToSite2",
     "AllTogether",

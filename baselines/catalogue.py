@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from ..mdp.performance import Performance
-from .autoscalers import Knative, KubernetesHPA
+from .autoscalers import KEDA, Knative, KubernetesHPA
 from .base import Baseline
 from .fixed import AlwaysOn, FixedPool
 from .one_server import AllTogether, Batching, HoldingOn
@@ -16,7 +16,7 @@ from .unlimited import Proactive, Reactive, ServerPerRequest
 
 __all__ = ["AUTOSCALERS", "BASELINES", "is_baseline_name", "parse_baseline", "that_fit"]
 
-AUTOSCALERS: tuple[type[Baseline], ...] = (KubernetesHPA, Knative)
+AUTOSCALERS: tuple[type[Baseline], ...] = (KubernetesHPA, Knative, KEDA)
 
 BASELINES: tuple[type[Baseline], ...] = (
     *(AlwaysOn, FixedPool, Batching, HoldingOn, OneAlwaysOn, OffWhenIdle, AllTogether),
@@ -68,6 +68,8 @@ def _kind(name: str) -> type[Baseline] | None:
 def _literal(node: ast.expr) -> Any:
     if isinstance(node, ast.Name) and node.id == "inf":
         return math.inf
+    if isinstance(node, ast.Tuple | ast.List):
+        return tuple(map(_literal, node.elts))
     if not isinstance(node, ast.Constant | ast.UnaryOp):
         raise ValueError("its arguments must be plain numbers")
     return ast.literal_eval(node)

@@ -14,6 +14,7 @@ from ..mdp.files import PathLike
 from ..mdp.scoring.stacks.reads import note_read, note_reset
 from ..mdp.systems import SingleSite, sites_of
 from ..simulator.controllers import allowed_actions, state_of
+from ..simulator.core.servers import is_on_last_server
 from ..simulator.engine import Engine
 from ..simulator.workloads import Distribution, start_engine
 from .base import Lendable, chosen_system, lent_step, requested_state, step_info
@@ -125,7 +126,8 @@ class ServerAllocTraceEnv(Lendable, gym.Env[np.ndarray, Any]):
         taken = chosen if allowed[chosen] else allowed.index(True)
         pool, began = engine.pools[0], engine.now
         order_for(taken, pool)()
-        rate = self.system.delay_weight * pool.n + self.system.service_rate * (pool.m + pool.a)
+        n, m, a = pool.counts()
+        rate = self.system.delay_weight * n + self.system.service_rate * (m + a)
         self._event, _ = engine.advance()
         info = step_info(np.array(self._allowed()), self._event, taken, taken == chosen)
         info |= {"time": engine.now, "duration": engine.now - began}
@@ -144,8 +146,9 @@ class ServerAllocTraceEnv(Lendable, gym.Env[np.ndarray, Any]):
         if self._running is None:
             raise gym.error.ResetNeeded("call reset() first")
         allowed, pool = allowed_actions(self._running), self._running.pools[0]
-        if pool.is_on_last_server():
-            allowed[Action.CA] = allowed[Action.D] = False
-        if pool.is_draining and pool.n > 0 and pool.m + pool.a == 0:
-            allowed[Action.NC] = False
+        if self._running.arrived == self._running.requests:
+            if is_on_last_server(self._running.run, pool.record):
+                allowed[Action.CA] = allowed[Action.D] = False
+            if pool.n > 0 and pool.m + pool.a == 0:
+                allowed[Action.NC] = False
         return allowed

@@ -2,23 +2,83 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from .checks import count, optional_count, positive
 from .performance import Performance
 from .systems import System
 from .tables import as_state
 
-__all__ = ["Controller", "Plant", "Policy", "Pool", "Rule", "Timed", "order_for"]
+__all__ = [
+    "COMPILABLE",
+    "Cluster",
+    "Controller",
+    "Plant",
+    "Policy",
+    "Pool",
+    "Program",
+    "Rule",
+    "Scaler",
+    "Timed",
+    "compilable",
+    "order_for",
+    "record",
+]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+COMPILABLE: list[Callable[..., Any]] = []
+"""The functions that the simulator's compiled loop may call."""
+
+
+def compilable(function: _Function) -> _Function:
+    """Mark a function as fit for Numba, without loading Numba. It must allocate nothing."""
+    COMPILABLE.append(function)
+    return function
+
+
+def record(**fields: Any) -> np.dtype:
+    """The type of a record whose fields are attributes, in Python as in Numba."""
+    return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """How the simulated servers differ from the decision model's. `replay` explains each field."""
+
+    concurrency: int = 1
+    warm_start: bool = False
+    drain: bool = False
+    metric_lag: float = 0.0
+    max_servers: int | None = None
+
+    def __post_init__(self) -> None:
+        count("concurrency", self.concurrency, most=10**6)
+        optional_count("max_servers", self.max_servers)
+        if positive("metric_lag", self.metric_lag, or_zero=True) > 3600:
+            raise ValueError(f"metric_lag must be at most 3600 s, not {self.metric_lag:g}")
+        for name in ("warm_start", "drain"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, not {value!r:.60}")
 
 
 class Pool(Protocol):
     """One site of a running simulation. Orders that cannot be met are cut to what can."""
 
-    n: int
-    m: int
-    a: int
+    @property
+    def n(self) -> int:
+        """The requests, waiting or in service."""
+
+    @property
+    def m(self) -> int:
+        """The ready servers."""
+
+    @property
+    def a(self) -> int:
+        """The servers in setup."""
 
     def start(self, count: int = 1, together: bool = False) -> None:
         """Begin setups. With `together`, all of them finish at the same moment."""
@@ -30,10 +90,13 @@ class Pool(Protocol):
         """Cancel the newest setups."""
 
     def stop(self, count: int = 1) -> None:
-        """Release servers, idle ones first. An interrupted request resumes later."""
+        """Release servers, idle ones first. Their requests drain, or else resume later."""
+
+    def scale_to(self, servers: int) -> None:
+        """Move toward this many. Setups go before ready servers, as a ReplicaSet has it."""
 
     def totals(self) -> tuple[float, float]:
-        """Request time and busy-server time, summed since the start."""
+        """The time that requests spent in the system, and on ready servers, since the start."""
 
 
 def order_for(action: int, pool: Pool) -> Callable[[], None]:
@@ -44,10 +107,16 @@ def order_for(action: int, pool: Pool) -> Callable[[], None]:
 class Plant(Protocol):
     """A running simulation, as a controller sees it."""
 
-    now: float
     remote: bool
     """Whether the next arrival from site 1's clients goes to site 2."""
     rng: np.random.Generator
+    cluster: Cluster
+    opening_load: float
+    """For a warm start, the requests in service as the run begins, on average."""
+
+    @property
+    def now(self) -> float:
+        """The clock."""
 
     @property
     def pools(self) -> Sequence[Pool]:
@@ -97,3 +166,43 @@ class Timed(Policy):
     @abstractmethod
     def controller(self, plant: Plant, system: System) -> Controller:
         """A fresh controller for one run."""
+
+
+class Program(NamedTuple):
+    """An autoscaler for one run: a `compilable` function, and the two arrays that it keeps.
+
+    `step(memory, history, now, requests, ready, request_time, busy_time)` gives the servers wanted
+    and the time to be called next. It is also called at the start, and for each arrival while it
+    wants no server. It must want one sooner or later if a request waits.
+    """
+
+    step: Callable[..., tuple[int, float]]
+    memory: np.ndarray
+    history: np.ndarray
+
+
+class Scaler(Timed):
+    """A policy that names a number of servers from time to time. The simulator compiles it."""
+
+    @property
+    @abstractmethod
+    def shortest_period(self) -> float:
+        """The seconds between its most frequent decisions."""
+
+    @abstractmethod
+    def program(self, plant: Plant, system: System) -> Program:
+        """A fresh program for one run."""
+
+    def controller(self, plant: Plant, system: System) -> Controller:
+        """The same program, interpreted."""
+        pool, (step, memory, history) = plant.pools[0], self.program(plant, system)
+        wanted = 0
+
+        def control(event: str, site: int) -> None:
+            nonlocal wanted
+            if event in ("start", "timer") or (event == "arrival" and not wanted):
+                wanted, wake_at = step(memory, history, plant.now, pool.n, pool.m, *pool.totals())
+                plant.set_timer(wake_at - plant.now)
+            pool.scale_to(wanted)
+
+        return control

@@ -1,15 +1,15 @@
-"""Any kind of policy as a controller of the event simulator."""
+"""Any kind of policy as a Python controller of the event simulator."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from ..mdp.actions import PROVISIONING, is_allowed
+from ..mdp.actions import PROVISIONING, Action, is_allowed
 from ..mdp.chances import ChanceTable
-from ..mdp.control import Controller, Rule, Timed, order_for
+from ..mdp.control import Controller, Timed, order_for
 from ..mdp.scoring.actors.trained import is_trained_model
 from ..mdp.scoring.beyond import deciding
 from ..mdp.scoring.policies import is_written_out, read_policy, tabulate
@@ -22,13 +22,13 @@ __all__ = ["allowed_actions", "controlling", "state_of"]
 
 State = tuple[int, ...]
 
+_ACTIONS = tuple(Action)
+
 
 @contextmanager
-def controlling(policy: Any, engine: Engine, source: Any) -> Iterator[Controller]:
-    """A controller that plays `policy`. `source` is the user's system or environment."""
+def controlling(policy: Any, engine: Engine, system: System, source: Any) -> Iterator[Controller]:
+    """A controller that plays `policy` in Python. `source` is the user's system or environment."""
     if isinstance(policy, Timed):
-        system = as_system(source)
-        policy.check_playable(system)
         yield policy.controller(engine, system)
     else:
         with ExitStack() as stack:
@@ -37,6 +37,7 @@ def controlling(policy: Any, engine: Engine, source: Any) -> Iterator[Controller
 
 def _controller(decide: Callable[[State], int], engine: Engine) -> Controller:
     pools = engine.pools
+    read_state = pools[0].counts if len(pools) == 1 else partial(state_of, engine)
 
     # Whether an action is allowed depends on the state alone, so the pair fixes the orders.
     @lru_cache(maxsize=2**18)
@@ -46,7 +47,7 @@ def _controller(decide: Callable[[State], int], engine: Engine) -> Controller:
         return routing == 1, [order_for(x, pool) for x, pool in zip(parts, pools, strict=True) if x]
 
     def control(event: str, site: int) -> None:
-        state = state_of(engine)
+        state = read_state()
         engine.remote, orders = orders_for(state, decide(state))
         for order in orders:
             order()
@@ -58,12 +59,16 @@ def state_of(engine: Engine) -> State:
     """[n, m, a] for each site."""
     state: State = ()
     for pool in engine.pools:
-        state += (pool.n, pool.m, pool.a)
+        state += pool.counts()
     return state
 
 
 def allowed_actions(engine: Engine) -> list[bool]:
     """Which provisioning actions the fleet allows now."""
+    if len(engine.pools) == 1:
+        pool = engine.pools[0]
+        _, m, a = pool.counts()
+        return [is_allowed(x, m, a, pool.max_servers, pool.max_setups) for x in _ACTIONS]
     return [_is_allowed(i, engine) for i in range(len(PROVISIONING[len(engine.pools)]))]
 
 
@@ -77,16 +82,11 @@ def _is_allowed(provisioning: int, engine: Engine) -> bool:
 
 def _decider(policy: Any, engine: Engine, source: Any, stack: ExitStack) -> Callable[[State], int]:
     system = as_system(source)
-    if isinstance(policy, Rule):
-        policy.check_playable(system)
-        engine.pools[0].start(policy.standing_servers(system))
-    elif isinstance(policy, PolicyTable):
-        policy.check_sites(len(engine.pools))
-    elif isinstance(policy, ChanceTable) or (is_written_out(policy) and np.ndim(policy) == 2):
+    if isinstance(policy, ChanceTable) or (is_written_out(policy) and np.ndim(policy) == 2):
         return _random_decider(policy, engine, system)
-    elif is_written_out(policy) or _observes_an_index(policy):
+    if is_written_out(policy) or _observes_an_index(policy):
         policy = tabulate(policy, source)
-    else:
+    elif not isinstance(policy, PolicyTable):
         return _asked_decider(policy, engine, source, stack)
     return lru_cache(maxsize=2**18)(policy.__call__)
 

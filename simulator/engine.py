@@ -1,120 +1,246 @@
-"""The continuous-time event simulator: real requests, setups and timers, at one site or two."""
+"""The continuous-time event simulator: real requests, setups and timers, at one site or two.
+
+The rules are compiled, in `core`. This class owns their arrays, and keeps them supplied.
+"""
 
 import math
-from array import array
+import time
 from collections.abc import Callable
-from heapq import heappop, heappush
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..mdp.control import Cluster
 from ..mdp.systems import System, TwoSite, sites_of
-from .pool import SitePool
+from .core import layout
+from .core.compiling import compiled
+from .core.layout import BLOCK, ENTRY, ITEM, LISTS, RUN, SHORT, SITE, UNLIMITED
+from .core.loops import one_event, one_order
+from .pool import SitePool, field_index
 
-__all__ = ["Arrival", "Engine"]
+__all__ = ["Arrivals", "Engine", "OutOfTime", "check_timers"]
 
-Arrival = tuple[float, int, float]
-"""When a request arrives, the site whose clients sent it, and its service time."""
+Arrivals = tuple[np.ndarray, np.ndarray | int, np.ndarray]
+"""Up to `BLOCK` requests: when they arrive, the sites that sent them, and their service times."""
 
 # A periodic controller takes time in proportion to the simulated seconds, not the requests.
-_MOST_TIMERS = 5_000_000
+_MOST_TIMERS, _MOST_COMPILED_TIMERS = 5_000_000, 100_000_000
+_MOST_SETUPS_AT_ONCE = 30_000_000
+_EVENTS_IN_A_TURN = 2**16
+
+_OUTCOMES = [(name, site) for name in layout.EVENT_NAMES for site in (0, 1)]
+_NOW, _REMOTE, _ARRIVED, _SERVED, _TICKETS, _TIMER_AT, _TIMER_TICKET = (
+    field_index(RUN, name)
+    for name in ("now", "remote", "arrived", "served", "tickets", "timer_at", "timer_ticket")
+)
+
+
+class OutOfTime(Exception):
+    """A run went past its deadline."""
+
+
+def check_timers(timers: float, most: int = _MOST_COMPILED_TIMERS) -> None:
+    """Refuse a run that would spend its time on a policy's timer."""
+    if timers > most:
+        raise ValueError(
+            f"the policy's timer would go off more than {most:,} times; "
+            "run a shorter span of time, or give it a longer period"
+        )
 
 
 class Engine:
     """A running simulation. It has no cap on requests. Controllers see it as a `Plant`.
 
     Attributes:
-        responses: The response time of each request served so far, in order of departure.
-        remote_requests: How many requests site 1 has sent to site 2.
-        stranded: How many requests waited with no server when the arrivals ran out.
+        run: The record of the clock and the counters, whose fields are in `core/layout.py`.
+        deadline: The `time.monotonic()` after which the run raises `OutOfTime`.
     """
 
     def __init__(
         self,
         system: System,
-        arrivals: Callable[[], Arrival | None],
-        setup_time: Callable[[], float],
+        arrivals: Callable[[], Arrivals],
+        requests: float,
+        setup_times: Callable[[], np.ndarray],
         rng: np.random.Generator,
+        cluster: Cluster,
     ) -> None:
-        self.now = 0.0
-        self.remote = False
-        self.rng = rng
-        self.pools = [
-            SitePool(i, site.max_servers, site.max_setups, self._schedule, setup_time)
-            for i, site in enumerate(sites_of(system))
-        ]
-        self.responses = array("d")
-        self.remote_requests = self.arrived = self.stranded = 0
-        self._transfer_time = system.transfer_time if isinstance(system, TwoSite) else 0.0
-        self._arrivals = arrivals
-        self._next_arrival = arrivals()
-        self._calendar: list[tuple[float, int, str, Any]] = []
-        self._tickets = self._timers_set = 0
-        self._timer: int | None = None
+        self.rng, self.cluster = rng, cluster
+        self.requests = int(min(requests, UNLIMITED))
+        self.opening_load, self.deadline = 0.0, math.inf
+        self._arrivals, self._setup_times = arrivals, setup_times
+        self._timers_set = 0
+        self._responses: np.ndarray | None = None
+
+        limits = sites_of(system)
+        self._runs, self._sites = np.zeros(1, RUN), np.zeros(len(limits), SITE)
+        self._sites["index"] = range(len(limits))
+        self._sites["max_servers"] = [min(site.max_servers, UNLIMITED) for site in limits]
+        self._sites["max_setups"] = [min(site.max_setups, UNLIMITED) for site in limits]
+        self._items, self._calendar = np.zeros(LISTS * len(limits), ITEM), np.zeros(0, ENTRY)
+        self._items["before"] = self._items["after"] = range(len(self._items))
+        self._attach()
+        run = self.run
+        run.requests, run.rescues, run.next_setup = self.requests, True, BLOCK
+        run.concurrency, run.drains = cluster.concurrency, cluster.drain
+        run.is_warming = cluster.warm_start
+        run.transfer_time = system.transfer_time if isinstance(system, TwoSite) else 0.0
+        run.timer_at = run.mark_at = math.inf
+        self.supply()
+
+    @property
+    def now(self) -> float:
+        return self._real[_NOW]
+
+    @property
+    def remote(self) -> bool:
+        return bool(self._whole[_REMOTE])
+
+    @remote.setter
+    def remote(self, value: bool) -> None:
+        self._whole[_REMOTE] = 1 if value else 0
+
+    @property
+    def arrived(self) -> int:
+        return self._whole[_ARRIVED]
 
     @property
     def is_finished(self) -> bool:
         """Whether every request has arrived and been served."""
-        return self._next_arrival is None and len(self.responses) == self.arrived
+        return self._whole[_SERVED] == self.requests
 
     def set_timer(self, delay: float | None) -> None:
-        self._timer = None if delay is None else self._schedule(delay, "timer", None)
+        whole, real = self._whole, self._real
+        if delay is None:
+            real[_TIMER_AT] = math.inf
+            return
+        if not delay >= 0:
+            raise ValueError(f"a timer's delay must be zero or more, not {delay!r}")
+        whole[_TIMER_TICKET] = whole[_TICKETS] = whole[_TICKETS] + 1
+        real[_TIMER_AT] = real[_NOW] + delay
         self._timers_set += 1
-        if self._timers_set > _MOST_TIMERS + 2 * self.arrived:
-            raise ValueError(
-                f"the policy's timer would go off more than {_MOST_TIMERS:,} times; "
-                "run a shorter span of time, or give it a longer period"
-            )
 
     def advance(self) -> tuple[str, int]:
         """Move to the next event and carry it out. Returns its name and its site."""
-        arrival, pools = self._next_arrival, self.pools
-        for pool in pools:
-            if pool.waiting:
-                if arrival is None and pool.m + pool.a == 0:
-                    # No event could follow, so a server is started whatever the policy wants.
-                    self.stranded += pool.n
-                    pool.start()
-                pool.dispatch()
+        while (outcome := self._one_event()) >= 2 * SHORT:
+            self.supply()
+        return _OUTCOMES[outcome]
 
-        calendar, deadline = self._calendar, arrival[0] if arrival else math.inf
-        while calendar and calendar[0][0] <= deadline:
-            time, ticket, event, pool = heappop(calendar)
-            if event == "departure" and ticket in pool.serving:
-                self._pass_time(time)
-                arrived, _, remote = pool.serving.pop(ticket)[0]
-                pool.n -= 1
-                self.responses.append(time - arrived + remote * self._transfer_time)
-                return event, pool.index
-            if event == "setup" and ticket in pool.setting_up:
-                self._pass_time(time)
-                pool.finish_setup(ticket)
-                return event, pool.index
-            if ticket == self._timer:
-                self._pass_time(time)
-                return event, 0
+    def run_with(self, control: Callable[[str, int], None], until: int) -> None:
+        """Call `control` after each event, until that many have arrived or all are served."""
+        whole, requests = self._whole, self.requests
+        while whole[_ARRIVED] < until and whole[_SERVED] < requests:
+            outcome = self._one_event()
+            if outcome < 2 * SHORT:
+                event, site = _OUTCOMES[outcome]
+                control(event, site)
+            else:
+                self.supply()
 
-        assert arrival is not None, "advance() was called on a finished simulation"
-        time, origin, work = arrival
-        self._pass_time(time)
-        remote = self.remote and origin == 0
-        pool = pools[origin + remote]
-        pool.n += 1
-        pool.waiting.append([time, work, remote])
-        self.arrived += 1
-        self.remote_requests += remote
-        self._next_arrival = self._arrivals()
-        if self._next_arrival is None:
-            for each in pools:
-                each.is_draining = True
-        return "arrival", pool.index
+    def run_compiled(self, loop: Callable[..., int], until: int, *arrays: np.ndarray) -> int:
+        """Run a loop from `core/loops.py`, until it has something to say other than `SHORT`."""
+        fast = compiled(loop, *self._arrays, until, *arrays)
+        while (status := fast(*self._arrays, until, *arrays)) == SHORT:
+            self.supply()
+        return status
 
-    def _pass_time(self, now: float) -> None:
-        self.now = now
-        for pool in self.pools:
-            pool.pass_time(now)
+    def keep_records(self, duration: float) -> None:
+        """Keep every response time, and mark the totals over `duration`. Call it before the run."""
+        self._responses = np.empty(self.requests)
+        self.run.mark_at = self.run.mark_spacing = duration / layout.MARKS_OVER_TRACE
+        self.run.marks_held = 1
 
-    def _schedule(self, delay: float, event: str, pool: SitePool | None) -> int:
-        self._tickets = ticket = self._tickets + 1
-        heappush(self._calendar, (self.now + delay, ticket, event, pool))
-        return ticket
+    def records(self) -> tuple[np.ndarray, np.ndarray]:
+        """The response times in order of departure, and the marks."""
+        assert self._responses is not None
+        self._take_responses()
+        return self._responses[: self.run.served], self.run.marks[: self.run.marks_held].copy()
+
+    def supply(self) -> None:
+        """Give the compiled rules all that they may be short of, and enforce the run's limits."""
+        run = self.run
+        self.check_deadline()
+        check_timers(self._timers_set - 2 * run.arrived, _MOST_TIMERS)
+        if run.events >= run.pause_at:
+            setups = self._sites["setups_begun"].sum()
+            check_timers((run.events - 4 * run.arrived - setups) // 2)
+            run.pause_at = run.events + _EVENTS_IN_A_TURN
+        if run.next_arrival == run.arrivals_held and run.arrived < self.requests:
+            times, origins, works = self._arrivals()
+            run.next_arrival = 0
+            run.arrivals_held = held = len(times)
+            run.times[:held], run.origins[:held], run.works[:held] = times, origins, works
+        if run.next_setup == BLOCK:
+            run.setup_times[:], run.next_setup = self._setup_times(), 0
+        self._take_responses()
+        if run.spare_items < 2 or run.entries + 2 >= len(self._calendar):
+            self._grow()
+
+    def check_deadline(self) -> None:
+        if time.monotonic() > self.deadline:
+            raise OutOfTime
+
+    def _take_responses(self) -> None:
+        run = self.run
+        held, run.responses_held = run.responses_held, 0
+        if self._responses is not None:
+            self._responses[run.served - held : run.served] = run.responses[:held]
+
+    def _grow(self) -> None:
+        run = self.run
+        if self._sites["a"].sum() > _MOST_SETUPS_AT_ONCE:
+            raise ValueError(
+                f"the policy sets up more than {_MOST_SETUPS_AT_ONCE:,} servers at once; "
+                "limit its replicas, or max_servers"
+            )
+        if run.spare_items < 2:
+            size = len(self._items)
+            self._items = _doubled(self._items)
+            added = self._items["after"][size:]
+            added[:] = np.arange(size + 1, len(self._items) + 1)
+            added[-1], run.spare_item = run.spare_item, size
+            run.spare_items += len(added)
+        if run.entries + 2 >= len(self._calendar):
+            self._calendar = _doubled(self._calendar)
+        self._bind()
+
+    def _give(self, site: int, order: int, count: int) -> None:
+        while count := self._one_order(site, order, count):
+            self.supply()
+
+    def _attach(self) -> None:
+        """Make the views of the arrays, which a copy cannot carry."""
+        self.run: Any = self._runs[0]
+        raw = self._runs.view(np.uint8).data
+        self._whole, self._real = raw.cast("q"), raw.cast("d")
+        self.pools = [SitePool(self._sites, i, self._give) for i in range(len(self._sites))]
+        self._bind()
+
+    def _bind(self) -> None:
+        self._arrays = self._runs, self._sites, self._items, self._calendar
+        # Each is compiled when it is first called, since the compiled loops need neither.
+        self._one_event: Callable[[], int] = partial(self._first_call, "_one_event", one_event)
+        self._one_order: Callable[..., int] = partial(self._first_call, "_one_order", one_order)
+
+    def _first_call(self, name: str, function: Callable[..., int], *arguments: int) -> int:
+        fast = partial(compiled(function, *self._arrays, *map(int, arguments)), *self._arrays)
+        setattr(self, name, fast)
+        return fast(*arguments)
+
+    def __getstate__(self) -> dict[str, Any]:
+        views = ("run", "pools", "_whole", "_real", "_arrays", "_one_event", "_one_order")
+        return {name: value for name, value in vars(self).items() if name not in views}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # The arrays may come back read-only, or without their alignment.
+        self._runs, self._sites = self._runs.astype(RUN), self._sites.astype(SITE)
+        self._items, self._calendar = self._items.astype(ITEM), self._calendar.astype(ENTRY)
+        self._attach()
+
+
+def _doubled(array: np.ndarray) -> np.ndarray:
+    larger = np.zeros(max(256, 2 * len(array)), array.dtype)
+    larger.view(np.uint8)[: array.nbytes] = array.view(np.uint8)
+    return larger

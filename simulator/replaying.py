@@ -1,21 +1,22 @@
 """`replay`: what one policy would have done with the requests of a log."""
 
+import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..logs import Trace
 from ..mdp.checks import count
+from ..mdp.control import Cluster, Scaler
 from ..mdp.performance import Performance
-from ..mdp.systems import as_system
-from ..mdp.tables import PolicyTable
-from .controllers import controlling
+from ..mdp.systems import System, as_system
+from .core.layout import UNLIMITED
+from .driving import driving, per_server
+from .engine import check_timers
 from .workloads import Distribution, start_engine
 
-__all__ = ["Replay", "replay"]
-
-_POINTS = 600
+__all__ = ["Played", "Replay", "check_trace", "play", "replay"]
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Replay(Performance):
     Attributes:
         p95: The 95th percentile of the response times.
         p99: The 99th.
-        server_time: The time that servers were ready or in setup, summed.
+        server_time: The time that servers were ready, in setup or draining, summed.
         setups: The setups begun, cancelled ones too.
         stranded: Requests left with no server after the last arrival. One server was started for
             them, and its time and their wait are counted.
@@ -43,6 +44,20 @@ class Replay(Performance):
     timeline: np.ndarray = field(repr=False, compare=False)
 
 
+class Played(NamedTuple):
+    """A replay with what it was summed up from.
+
+    Attributes:
+        responses: Each response time, in order of departure.
+        marks: Rows of (time, request time, server time, requests served), summed from the start.
+            The first 601 are evenly spaced over the trace, and the last is the end of the run.
+    """
+
+    result: Replay
+    responses: np.ndarray
+    marks: np.ndarray
+
+
 def replay(
     policy: Any,
     trace: Trace,
@@ -51,59 +66,97 @@ def replay(
     *,
     service: Distribution = "exponential",
     setup: Distribution = "exponential",
+    concurrency: int = 1,
+    warm_start: bool = False,
+    drain: bool = False,
+    metric_lag: float = 0.0,
+    max_servers: int | None = None,
 ) -> Replay:
     """Run a policy on a trace, from an empty system until the last request is served.
 
     `system` gives the service rate, the setup time, ω and the limits on servers. Its arrival rate
     only sets the HPA's first size. If the trace has `sizes`, they replace `service`, scaled to a
-    mean of 1/μ. The other arguments are as for `simulate`.
+    mean of 1/μ. `policy`, `seed`, `service` and `setup` are as for `simulate`.
+
+    Args:
+        concurrency: The requests that a server takes at once, each at its full speed.
+        warm_start: Begin with the servers ready that the policy wants for the trace's opening load.
+        drain: A released server finishes its requests, and is paid for meanwhile. Otherwise they
+            go back to the head of the queue.
+        metric_lag: The age, in seconds, of the metrics that an autoscaler reads.
+        max_servers: A limit in place of the system's. With `concurrency` it may be lower than a
+            system accepts.
     """
-    base = as_system(system)
+    cluster = Cluster(concurrency, warm_start, drain, metric_lag, max_servers)
+    return play(policy, trace, system, seed, service, setup, cluster).result
+
+
+def check_trace(trace: Any) -> None:
+    """Raise an error unless `trace` can be replayed."""
     if not isinstance(trace, Trace):
         raise TypeError(f"expected a Trace, such as read_trace gives, not {type(trace).__name__}")
     if trace.duration == 0:
         raise ValueError("the trace needs arrivals at two different times at least")
-    rng = np.random.default_rng(count("seed", seed, least=0, most=2**128))
-    engine = start_engine(base, rng, trace, service, setup)
-    pool = engine.pools[0]
-    marks, spacing = [(0.0, 0.0, 0.0)], trace.duration / _POINTS
-    caps = policy.caps if isinstance(policy, PolicyTable) else None
-    events = beyond_caps = 0
-    next_mark = spacing
-    with controlling(policy, engine, system) as control:
-        control("start", 0)
-        while not engine.is_finished:
-            event, site = engine.advance()
-            while engine.now >= next_mark:
-                # The counts were constant since the last event, so the totals can be read back.
-                back = engine.now - next_mark
-                n, servers = pool.n - (event == "arrival") + (event == "departure"), pool.m + pool.a
-                marks.append(
-                    (next_mark, pool.request_time - n * back, pool.server_time - servers * back)
-                )
-                next_mark += spacing if len(marks) <= _POINTS else next_mark / _POINTS * 8
-            events += 1
-            if caps and (
-                pool.n > caps.requests
-                or pool.m + pool.a > caps.servers[0]
-                or pool.a > caps.setups[0]
-            ):
-                beyond_caps += 1
-            control(event, site)
 
-    times, *totals = np.array(marks).T
-    responses = np.frombuffer(engine.responses)
-    p95, p99 = np.percentile(responses, [95, 99])
-    cost = base.service_rate * pool.server_time / trace.duration
-    return Replay(
-        objective=base.delay_weight * pool.request_time / trace.duration + cost,
+
+def play(
+    policy: Any,
+    trace: Trace,
+    source: Any,
+    seed: int,
+    service: Distribution,
+    setup: Distribution,
+    cluster: Cluster,
+    deadline: float = math.inf,
+) -> Played:
+    """`replay` with its details. Past `deadline`, in `time.monotonic()`, it raises `OutOfTime`."""
+    system = per_server(as_system(source), cluster)
+    check_trace(trace)
+    if isinstance(policy, Scaler):
+        check_timers(trace.duration / policy.shortest_period)
+    rng = np.random.default_rng(count("seed", seed, least=0, most=2**128))
+    engine = start_engine(system, rng, trace, service, setup, cluster=cluster)
+    engine.deadline = deadline
+    engine.keep_records(trace.duration)
+    if cluster.warm_start:
+        engine.opening_load = _opening_load(trace, system)
+    with driving(policy, engine, system, source) as run_until:
+        run_until(UNLIMITED)
+
+    run, site = engine.run, engine.pools[0].record
+    responses, marks = engine.records()
+    times, *totals = marks.T[:3]
+    p95, p99 = _high_percentiles(responses)
+    cost = float(system.service_rate * site.server_time / trace.duration)
+    result = Replay(
+        objective=float(system.delay_weight * site.request_time / trace.duration + cost),
         response_time=float(responses.mean()),
         cost=cost,
         p95=float(p95),
         p99=float(p99),
-        server_time=pool.server_time,
-        setups=pool.setups_begun,
-        stranded=engine.stranded,
-        beyond_caps=beyond_caps / events,
+        server_time=float(site.server_time),
+        setups=int(site.setups_begun),
+        stranded=int(run.stranded),
+        beyond_caps=float(run.beyond_caps / run.events),
         timeline=np.column_stack([times[1:], *(np.diff(x) / np.diff(times) for x in totals)]),
     )
+    end = [run.now, site.request_time, site.server_time, run.served]
+    return Played(result, responses, np.vstack([marks, end]))
+
+
+def _opening_load(trace: Trace, system: System) -> float:
+    """The mean requests in service over the first minutes: at least a setup, and 30 requests."""
+    thirtieth = trace.times[min(30, len(trace) - 1)]
+    span = min(trace.duration, max(120.0, system.setup_time, thirtieth))
+    early = int(np.searchsorted(trace.times, span))
+    work = early if trace.sizes is None else trace.sizes[:early].sum() / trace.sizes.mean()
+    return float(work / system.service_rate / span)
+
+
+def _high_percentiles(values: np.ndarray) -> np.ndarray:
+    """NumPy's 95th and 99th. Picking out the tail first takes a third of the time."""
+    places = (len(values) - 1) * np.array([0.95, 0.99])
+    tail = values[values >= np.quantile(values[:: 1 + len(values) // 2000], 0.92)]
+    if len(values) - len(tail) > places[0]:
+        tail = values
+    return np.interp(places - (len(values) - len(tail)), np.arange(len(tail)), np.sort(tail))

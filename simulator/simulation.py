@@ -10,9 +10,10 @@ from scipy.special import stdtrit
 
 from ..logs import Trace
 from ..mdp.checks import confidence_level, count, positive
+from ..mdp.control import Cluster
 from ..mdp.performance import Performance
 from ..mdp.systems import TwoSite, as_system
-from .controllers import controlling
+from .driving import driving, per_server
 from .engine import Engine
 from .workloads import Distribution, start_engine
 
@@ -42,6 +43,9 @@ def simulate(
     arrivals: Distribution = "exponential",
     service: Distribution = "exponential",
     setup: Distribution = "exponential",
+    concurrency: int = 1,
+    drain: bool = False,
+    metric_lag: float = 0.0,
 ) -> Estimate:
     """Run any policy in continuous time, with real requests, setups and timers, and no caps.
 
@@ -58,6 +62,7 @@ def simulate(
             two sites it may be a tuple.
         service: Service times, in the same forms.
         setup: Setup times, in the same forms.
+        concurrency, drain, metric_lag: As for `replay`.
     """
     base = as_system(system)
     per_batch = count("requests", requests, least=_BATCHES, most=_MOST_REQUESTS) // _BATCHES
@@ -69,18 +74,16 @@ def simulate(
     if seed is not None:
         count("seed", seed, least=0, most=2**128)
 
-    engine = start_engine(base, np.random.default_rng(seed), arrivals, service, setup)
+    cluster = Cluster(concurrency, drain=drain, metric_lag=metric_lag)
+    rng = np.random.default_rng(seed)
+    engine = start_engine(base, rng, arrivals, service, setup, cluster=cluster)
     marks = []
-    with controlling(policy, engine, system) as control:
-        control("start", 0)
+    with driving(policy, engine, per_server(base, cluster), system) as run_until:
         for batch in range(_BATCHES + 1):
-            end = int(warmup * requests) + batch * per_batch
-            while engine.arrived < end:
-                control(*engine.advance())
+            run_until(int(warmup * requests) + batch * per_batch)
             marks.append(_totals(engine, base.transfer_time if isinstance(base, TwoSite) else 0))
-            del engine.responses[:]
 
-    backlog = sum(pool.n for pool in engine.pools) - sum(pool.m for pool in engine.pools)
+    backlog = sum(pool.n - pool.m * concurrency for pool in engine.pools)
     if backlog > max(100, per_batch):
         warnings.warn(
             f"{backlog:,} requests were still waiting at the end, so the policy looks unstable, "
@@ -102,9 +105,9 @@ def simulate(
 
 def _totals(engine: Engine, transfer_time: float) -> tuple[float, float, float]:
     """The clock, request time and server time. Request time counts those not yet served too."""
-    request_time = sum(pool.request_time for pool in engine.pools)
-    server_time = sum(pool.server_time for pool in engine.pools)
-    return engine.now, request_time + engine.remote_requests * transfer_time, server_time
+    request_time = sum(pool.record.request_time for pool in engine.pools)
+    server_time = sum(pool.record.server_time for pool in engine.pools)
+    return engine.now, request_time + engine.run.remote_requests * transfer_time, server_time
 
 
 def _ratio(

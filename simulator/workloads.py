@@ -4,24 +4,24 @@ The streams are plain objects rather than generators, so that a running simulati
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..logs import Trace
+from ..mdp.checks import warn
+from ..mdp.control import Cluster
 from ..mdp.systems import System, sites_of
-from .engine import Arrival, Engine
+from .core.layout import BLOCK as _BLOCK
+from .engine import Arrivals, Engine
 
-__all__ = ["Distribution", "start_engine"]
+__all__ = ["Distribution", "service_times", "start_engine", "warn_if_unspread"]
 
 Distribution = str | Callable[[np.random.Generator, int], np.ndarray] | Any
 """How a time varies: "exponential", "deterministic", "bursty", a frozen SciPy distribution, or a
 function `(rng, size) -> array`. A name takes its mean from the system; the others keep their own.
 """
-
-_BLOCK = 4096
 
 
 def _bursty(rng: np.random.Generator, size: int) -> np.ndarray:
@@ -44,6 +44,7 @@ def start_engine(
     service: Distribution,
     setup: Distribution,
     requests: float = math.inf,
+    cluster: Cluster | None = None,
 ) -> Engine:
     """An empty system, with `requests` arrivals to come, or those of a trace.
 
@@ -52,23 +53,13 @@ def start_engine(
     """
     sites = sites_of(system)
     for_service, for_setup, for_policy, *for_sites = rng.spawn(3 + len(sites))
-    works: _Stream = _Draws("service", service, 1 / system.service_rate, for_service)
+    works = _works(system, for_service, arrivals, service)
     gaps: list[_Stream]
     if isinstance(arrivals, Trace):
         if len(sites) > 1:
             raise ValueError("a trace holds the arrivals of one site, and this system has two")
-        if arrivals.facts and arrivals.facts.resolution and not np.diff(arrivals.times).all():
-            warnings.warn(
-                "The log's times are whole seconds or minutes, so its requests arrive in false "
-                "bursts. Pass trace.spread(), as the commands do.",
-                stacklevel=3,
-            )
-        if arrivals.sizes is not None:
-            works = _Listed(arrivals.sizes / arrivals.sizes.mean() / system.service_rate)
-        gaps, requests = (
-            [_Listed(np.diff(arrivals.times, prepend=0, append=math.inf))],
-            len(arrivals),
-        )
+        warn_if_unspread(arrivals)
+        gaps, requests = [_Gaps(arrivals.times)], len(arrivals)
     else:
         sources = arrivals if isinstance(arrivals, tuple) else (arrivals,) * len(sites)
         if len(sources) != len(sites):
@@ -80,22 +71,48 @@ def start_engine(
             for source, site, generator in zip(sources, sites, for_sites, strict=True)
         ]
     setups = _Draws("setup", setup, system.setup_time, for_setup)
-    return Engine(system, _Arrivals(gaps, works, requests), setups, for_policy)
+    return Engine(
+        system, _Arrivals(gaps, works), requests, setups, for_policy, cluster or Cluster()
+    )
+
+
+def service_times(system: System, seed: int, trace: Trace, service: Distribution) -> np.ndarray:
+    """The service time of each request, as a replay with this seed draws them."""
+    works = _works(system, np.random.default_rng(seed).spawn(1)[0], trace, service)
+    return np.concatenate([works() for _ in range(0, len(trace), _BLOCK)])[: len(trace)]
+
+
+def warn_if_unspread(trace: Trace) -> None:
+    """Warn of a log in whole seconds or minutes that is about to be simulated as it is."""
+    if trace.facts and trace.facts.resolution and not np.diff(trace.times).all():
+        warn(
+            "The log's times are whole seconds or minutes, so its requests arrive in false "
+            "bursts. Pass trace.spread(), as the commands do."
+        )
+
+
+def _works(
+    system: System, rng: np.random.Generator, arrivals: Distribution | Trace, service: Distribution
+) -> "_Stream":
+    drawn = _Draws("service", service, 1 / system.service_rate, rng)
+    if isinstance(arrivals, Trace) and arrivals.sizes is not None:
+        return _Listed(arrivals.sizes / arrivals.sizes.mean() / system.service_rate)
+    return drawn
 
 
 class _Stream:
-    """Times, handed out one by one from blocks."""
+    """Times, handed out in blocks. The first is made at once, so that a bad source fails early."""
 
     def __init__(self) -> None:
-        self._ready = self._block()[::-1].tolist()
+        self._first: np.ndarray | None = self._block()
 
     def _block(self) -> np.ndarray:
+        """The next times. Gaps may come in any number; the others, `_BLOCK` at a time."""
         raise NotImplementedError
 
-    def __call__(self) -> float:
-        if not self._ready:
-            self._ready = self._block()[::-1].tolist()
-        return self._ready.pop()
+    def __call__(self) -> np.ndarray:
+        first, self._first = self._first, None
+        return self._block() if first is None else first
 
 
 class _Listed(_Stream):
@@ -106,6 +123,18 @@ class _Listed(_Stream):
     def _block(self) -> np.ndarray:
         block, self._rest = self._rest[:_BLOCK], self._rest[_BLOCK:]
         return block
+
+
+class _Gaps(_Listed):
+    """The gaps between listed times."""
+
+    _last = 0.0
+
+    def _block(self) -> np.ndarray:
+        times = super()._block()
+        gaps = times - np.concatenate([[self._last], times[:-1]])
+        self._last = times[-1]
+        return gaps
 
 
 class _Draws(_Stream):
@@ -137,18 +166,36 @@ class _Draws(_Stream):
 
 
 class _Arrivals:
-    """The requests of all sites in order of time, and then None."""
+    """The requests of all sites in order of time, a block at a time."""
 
-    def __init__(self, gaps: list[_Stream], works: _Stream, requests: float) -> None:
-        self._gaps, self._works, self._left = gaps, works, requests
-        self._due = [stream() for stream in gaps]
+    def __init__(self, gaps: list[_Stream], works: _Stream) -> None:
+        self._gaps, self._works = gaps, works
+        self._clocks = [0.0] * len(gaps)
+        self._times = [np.empty(0)] * len(gaps)
+        self._ready_works = np.empty(0)
 
-    def __call__(self) -> Arrival | None:
-        if self._left == 0:
-            return None
-        self._left -= 1
-        due = self._due
-        origin = int(due[-1] < due[0])
-        time = due[origin]
-        due[origin] += self._gaps[origin]()
-        return time, origin, self._works()
+    def __call__(self) -> Arrivals:
+        for site, stream in enumerate(self._gaps):
+            while not len(self._times[site]):
+                # Starting the sum from the clock rounds as adding the gaps one by one would.
+                sums = np.concatenate([[self._clocks[site]], stream()]).cumsum()
+                self._times[site], self._clocks[site] = sums[1:], sums[-1]
+        if not len(self._ready_works):
+            self._ready_works = self._works()
+        times, origins = self._take(len(self._ready_works))
+        works, self._ready_works = self._ready_works[: len(times)], self._ready_works[len(times) :]
+        return times, origins, works
+
+    def _take(self, most: int) -> tuple[np.ndarray, np.ndarray | int]:
+        if len(self._times) == 1:
+            times, self._times[0] = self._times[0][:most], self._times[0][most:]
+            return times, 0
+        first, second = self._times
+        both = np.concatenate(self._times)
+        order = np.argsort(both, kind="stable")
+        # Once one site's times run out, its next one may come before the other's.
+        ends = np.flatnonzero((order == len(first) - 1) | (order == len(both) - 1))
+        order = order[: min(most, ends[0] + 1)]
+        origins = order >= len(first)
+        self._times = [first[len(order) - origins.sum() :], second[origins.sum() :]]
+        return both[order], origins

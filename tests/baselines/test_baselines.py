@@ -232,7 +232,7 @@ def test_bad_parameters_are_refused(text):
 
 
 def test_every_baseline_fits_some_system_and_reads_back_from_its_name():
-    seen = {b.Knative, b.KubernetesHPA}
+    seen = {b.Knative, b.KubernetesHPA, b.KEDA}
     for system in (ONE, DUAL, POOL, sa.TwoSite((0.3, 0.3))):
         for policy in b.that_fit(system):
             assert parse_baseline(str(policy), system) == policy

@@ -1,0 +1,10 @@
+"""Models of three autoscalers that people run, with upstream's settings and defaults.
+
+A server is a pod, and times are in seconds. A `target` is a share of what one pod takes at once.
+"""
+
+from .base import Autoscaler
+from .hpa import KEDA, KubernetesHPA
+from .knative import Knative
+
+__all__ = ["KEDA", "Autoscaler", "Knative", "KubernetesHPA"]

@@ -1,0 +1,113 @@
+"""The settings of the Knative Pod Autoscaler."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from ...mdp.checks import positive
+from ...mdp.control import Plant, Program
+from ...mdp.systems import System
+from . import knative_rules
+from .base import Autoscaler, check_range, new_history
+from .windows import SLACK
+
+__all__ = ["Knative"]
+
+
+class _Derived(float):
+    """A number that follows from other settings, and that the user did not pass."""
+
+
+_TENTH_OF_A_MINUTE = _Derived(6.0)
+
+
+@dataclass(frozen=True)
+class Knative(Autoscaler):
+    """The Knative Pod Autoscaler, on concurrency, with a hard limit for each pod.
+
+    Every `period` it asks for the mean concurrency over `stable_window`, divided by `target`. If
+    the mean over the panic window calls for `panic_threshold` times the ready pods, it panics: it
+    follows the larger of the two and does not scale down, until a stable window has been calm. The
+    panic window is `panic_window_percentage` of the stable one, unless `panic_window` is passed.
+
+    A request that finds no pod wakes it at once. The last pod goes after `retention_period`, once
+    the activator has been in the requests' path for `grace_period`. The activator is there while
+    the pods have less room than `target_burst_capacity`. Left unset, that is upstream's 211, so
+    grace ends at once; but with a `grace_period` of your own it is 0, so grace is served in full.
+    """
+
+    target: float = 0.7
+    period: float = 2.0
+    stable_window: float = 60.0
+    panic_window: float = _TENTH_OF_A_MINUTE
+    panic_threshold: float = 2.0
+    grace_period: float = 30.0
+    _: KW_ONLY
+    panic_window_percentage: float = 10.0
+    min_replicas: int = 0
+    max_replicas: int | None = None
+    scale_down_delay: float = 0.0
+    retention_period: float = 0.0
+    target_burst_capacity: float | None = None
+    max_scale_up_rate: float = 1000.0
+    max_scale_down_rate: float = 2.0
+
+    def __post_init__(self) -> None:
+        self._check_fraction()
+        for name in ("period", "stable_window", "panic_window", "panic_threshold"):
+            positive(name, getattr(self, name))
+        positive("grace_period", self.grace_period, or_zero=True)
+        self._check_replicas(least=0)
+        check_range("panic_window_percentage", self.panic_window_percentage, 1, 100)
+        for name in ("scale_down_delay", "retention_period"):
+            check_range(name, getattr(self, name), 0, 3600)
+        for name in ("max_scale_up_rate", "max_scale_down_rate"):
+            if not 1 < positive(name, getattr(self, name)) <= 1e9:
+                raise ValueError(f"{name} must be above 1 and at most 1e9")
+        if self.target_burst_capacity not in (None, -1):
+            positive("target_burst_capacity", self.target_burst_capacity, or_zero=True)
+        derived = self.stable_window * self.panic_window_percentage / 100
+        if isinstance(self.panic_window, _Derived):
+            object.__setattr__(self, "panic_window", _Derived(derived))
+        elif self.panic_window_percentage != 10 and self.panic_window != derived:
+            raise ValueError("pass panic_window or panic_window_percentage, but not both")
+
+    def changed_settings(self) -> dict[str, Any]:
+        settings = super().changed_settings()
+        settings.pop("panic_window", None)
+        if self.panic_window != self.stable_window * self.panic_window_percentage / 100:
+            settings["panic_window"] = self.panic_window
+        return settings
+
+    def program(self, plant: Plant, system: System) -> Program:
+        memory, cluster = np.zeros(1, knative_rules.MEMORY), plant.cluster
+        kpa = memory[0]
+        periods = (
+            max(self.stable_window, self.scale_down_delay) + cluster.metric_lag
+        ) / self.period
+        history = new_history(knative_rules.ROWS, periods)
+        kpa.period, kpa.lag, kpa.concurrency = self.period, cluster.metric_lag, cluster.concurrency
+        kpa.target = max(self.target * cluster.concurrency, 0.01)
+        kpa.stable_window, kpa.panic_threshold = self.stable_window, self.panic_threshold
+        kpa.stable_ticks = max(1, round(self.stable_window / self.period))
+        kpa.panic_ticks = min(kpa.stable_ticks, max(1, round(self.panic_window / self.period)))
+        kpa.up_rate, kpa.down_rate = self.max_scale_up_rate, self.max_scale_down_rate
+        kpa.least, kpa.most = self._limits(system)
+        kpa.scale_down_delay, kpa.retention = self.scale_down_delay, self.retention_period
+        kpa.grace_period, kpa.burst_capacity = self.grace_period, self._burst_capacity()
+        kpa.last_panic = kpa.zero_since = kpa.last_direct = -math.inf
+        kpa.active_since = kpa.idle_since = math.inf
+        kpa.wanted = kpa.least
+        if cluster.warm_start:
+            kpa.earlier_load = plant.opening_load
+            kpa.stable_since = kpa.panic_since = kpa.active_since = -math.inf
+            pods = math.ceil(plant.opening_load / kpa.target - SLACK)
+            kpa.wanted = min(max(pods, kpa.least, 1), kpa.most)
+        return Program(knative_rules.knative_step, memory, history)
+
+    def _burst_capacity(self) -> float:
+        if self.target_burst_capacity is not None:
+            return self.target_burst_capacity
+        return 211 if self.grace_period == Knative.grace_period else 0

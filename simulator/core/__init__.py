@@ -1,0 +1,1 @@
+"""The part of the simulator that Numba compiles. Importing it does not load Numba."""

@@ -1,0 +1,93 @@
+"""Running any policy on the engine: in a compiled loop where it fits one, and else from Python."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..mdp.actions import Action, check_actions, is_allowed
+from ..mdp.control import Cluster, Policy, Rule, Scaler, Timed
+from ..mdp.systems import SingleSite, System
+from ..mdp.tables import PolicyTable
+from .controllers import controlling
+from .core.layout import UNKNOWN_STATE, UNLIMITED
+from .core.loops import TILE, TILES, scaler_loop, table_loop, tile_slot
+from .engine import Engine
+
+__all__ = ["driving", "per_server"]
+
+RunUntil = Callable[[int], Any]
+"""Runs until that many requests have arrived, or until all are served."""
+
+_OFFSETS = np.indices((TILE,) * 3).reshape(3, -1)
+
+
+def per_server(system: System, cluster: Cluster) -> System:
+    """The system as a policy must see it: its load counts busy servers, not busy slots."""
+    if (cluster.concurrency, cluster.max_servers) == (1, None):
+        return system
+    if not isinstance(system, SingleSite):
+        raise ValueError("concurrency and max_servers are for one site, and this system has two")
+    return replace(
+        system,
+        arrival_rate=system.arrival_rate / cluster.concurrency,
+        max_servers=cluster.max_servers or system.max_servers,
+    )
+
+
+@contextmanager
+def driving(policy: Any, engine: Engine, system: System, source: Any) -> Iterator[RunUntil]:
+    """Start `policy` on a fresh engine. `source` is the user's system or environment."""
+    if isinstance(policy, Policy):
+        policy.check_playable(system)
+    elif isinstance(policy, PolicyTable):
+        policy.check_sites(len(engine.pools))
+    if not isinstance(policy, Timed):
+        standing = policy.standing_servers(system) if isinstance(policy, Rule) else 0
+        busy = math.ceil(engine.opening_load / engine.cluster.concurrency)
+        engine.pools[0].start(standing or busy)
+
+    if isinstance(policy, Scaler) and type(policy).controller is Scaler.controller:
+        # It starts a server by itself, and the wait for that is part of its score.
+        engine.run.rescues = False
+        step, memory, history = policy.program(engine, system)
+        loop = scaler_loop(step)
+        yield lambda until: engine.run_compiled(loop, until, memory, history)
+    elif isinstance(policy, Rule | PolicyTable) and len(engine.pools) == 1:
+        yield _from_tiles(policy, engine)
+    else:
+        with controlling(policy, engine, system, source) as control:
+            control("start", 0)
+            engine.run.is_warming = False
+            yield lambda until: engine.run_with(control, until)
+
+
+def _from_tiles(policy: Rule | PolicyTable, engine: Engine) -> RunUntil:
+    """The policy is asked only when the run enters a cube of states that the cache lacks."""
+    pool = engine.pools[0]
+    corners = np.full((TILES, 3), -TILE, np.int64)
+    tiles = np.empty((TILES, TILE, TILE, TILE), np.uint8)
+    caps = np.full(3, UNLIMITED, np.int64)
+    if isinstance(policy, PolicyTable):
+        caps[:] = policy.caps.requests, policy.caps.servers[0], policy.caps.setups[0]
+
+    def fetch_tile() -> None:
+        slot = tile_slot(*pool.counts())
+        corners[slot] = [x - x % TILE for x in pool.counts()]
+        n, m, a = states = corners[slot, :, None] + _OFFSETS
+        actions = (
+            policy.actions(n, m, a) if isinstance(policy, Rule) else policy.actions_in(states.T)
+        )
+        check_actions(actions, len(Action))
+        allowed = [is_allowed(x, m, a, pool.max_servers, pool.max_setups) for x in Action]
+        tiles[slot].flat = np.where(np.choose(actions, allowed), actions, Action.NC)
+
+    def run_until(until: int) -> None:
+        while engine.run_compiled(table_loop, until, corners, tiles, caps) == UNKNOWN_STATE:
+            engine.check_deadline()
+            fetch_tile()
+
+    return run_until

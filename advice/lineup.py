@@ -1,30 +1,32 @@
 """A line-up of policies on one trace. These scores are simulated, and never reach the board."""
 
 import math
+import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import replace
-from functools import cache
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from ..baselines import FixedPool, that_fit
-from ..baselines.base import minimise
+from ..baselines import FixedPool, KubernetesHPA
+from ..baselines.base import MOST_TERMS
 from ..baselines.catalogue import AUTOSCALERS
 from ..logs import Trace
+from ..mdp.control import Cluster
 from ..mdp.performance import Performance
-from ..mdp.scoring.evaluation import evaluate
-from ..mdp.solver.caps import first_caps
-from ..mdp.solver.optimum import solve
-from ..mdp.systems import SingleSite, describe
+from ..mdp.systems import SingleSite, describe, sites_of
 from ..mdp.tables import PolicyTable
-from ..simulator import Replay, replay
+from ..simulator import Replay
+from ..simulator.driving import per_server
+from ..simulator.engine import OutOfTime
+from ..simulator.replaying import play
+from .modelled import FITTED, offers
+from .pools import assumes_one_request, best_size
 
-__all__ = ["FITTED", "LineUp", "Replayed", "replay_all"]
+__all__ = ["LineUp", "Replayed", "replay_all"]
 
-FITTED = "fitted optimum"
-# Sizing a pool on the log takes some twenty replays, which is too slow for a longer one.
-_MOST_TO_TUNE = 100_000
-_MOST_STATES = 600_000
+# For each million requests. The rest of half a minute goes to starting up and to the plot.
+_SECONDS = 23.0
+_USUAL_OFFERS = 7
 
 
 class Replayed(NamedTuple):
@@ -36,10 +38,61 @@ class Replayed(NamedTuple):
 
 
 class LineUp(NamedTuple):
-    """The runs, from the lowest objective up, and remarks on what is missing."""
+    """The runs, from the lowest objective up, and remarks on what is missing or misleading."""
 
     runs: list[Replayed]
     notes: list[str]
+
+
+@dataclass
+class _Runner:
+    """Replays with the same random numbers, each within its share of the time."""
+
+    trace: Trace
+    system: SingleSite
+    seed: int
+    service: str
+    setup: str
+    cluster: Cluster
+    deadline: float
+    seconds_each: float
+    rows: dict[str, tuple[Any, Replay]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def run(self, policy: Any, is_warm: bool = False, is_timed: bool = True) -> Replay:
+        cluster = replace(self.cluster, warm_start=True) if is_warm else self.cluster
+        limit = min(self.deadline, time.monotonic() + self.seconds_each) if is_timed else math.inf
+        options = self.seed, self.service, self.setup, cluster, limit
+        return play(policy, self.trace, self.system, *options).result
+
+    def add(self, name: str, policy: Any, is_yours: bool = False) -> None:
+        if self.cluster.concurrency > 1 and assumes_one_request(policy):
+            self.notes.append(f"{name} is left out: it assumes one request a server.")
+            return
+        is_autoscaler = isinstance(policy, AUTOSCALERS)
+        try:
+            self.rows[name] = policy, self.run(policy, is_timed=not is_autoscaler)
+        except OutOfTime:
+            self.notes.append(f"{name} is left out: it could not be replayed in time.")
+        except ValueError as error:
+            if is_yours and not is_autoscaler:
+                raise
+            self.notes.append(f"{name} is left out: {error}.")
+
+    def best_pool(self, is_warm: bool = False) -> tuple[FixedPool, Replay]:
+        """The best fixed pool with hindsight. Bursts make it far larger than the model's."""
+        (site,) = sites_of(per_server(self.system, self.cluster))
+        least = math.floor(site.arrival_rate / self.system.service_rate) + 1
+        results: dict[int, Replay] = {}
+
+        def objective(size: int) -> float:
+            if size not in results:
+                results[size] = self.run(FixedPool(size), is_warm)
+            return results[size].objective
+
+        size = best_size(objective, least, int(min(site.max_servers, MOST_TERMS)))
+        objective(size)
+        return FixedPool(size), results[size]
 
 
 def replay_all(
@@ -47,71 +100,99 @@ def replay_all(
     system: SingleSite,
     extra: Mapping[str, Any],
     on_progress: Callable[[int, int], None],
-    **options: Any,
+    *,
+    seed: int,
+    service: str,
+    setup: str,
+    cluster: Cluster,
+    seconds_spent: float = 0.0,
 ) -> LineUp:
-    """Replay the simple policies, the optimum for `system`, the autoscalers and `extra` ones.
+    """Replay the autoscalers, `extra` ones, the simple policies and the optimum for `system`.
 
-    `options` go to `replay`, so that every policy meets the same random numbers.
+    What cannot be had in time is left out, with a note. `seconds_spent` count toward that time.
     """
-    fitting = that_fit(system)
-    policies: dict[str, Any] = {str(policy): policy for policy in fitting}
-    predicted: dict[str, Performance] = {str(policy): exact for policy, exact in fitting.items()}
-    if len(trace) <= _MOST_TO_TUNE and (pool := _best_pool(trace, system, options)) not in fitting:
-        name = f"{pool}, sized on the log"
-        policies[name], predicted[name] = pool, pool.performance(system)
-    policies |= {kind.__name__: kind() for kind in AUTOSCALERS}
-    on_progress(0, len(policies) + 1 + len(extra))
+    allowed = _SECONDS * max(1, len(trace) / 1e6)
+    seconds = max(allowed - seconds_spent, allowed / 2)
+    deadline = time.monotonic() + seconds
+    runner = _Runner(trace, system, seed, service, setup, cluster, deadline, seconds / 2)
+    policies = {kind.__name__: kind() for kind in AUTOSCALERS} | dict(extra)
+    total = len(policies) + 2 + _USUAL_OFFERS
+    predicted: dict[str, Performance] = {}
+    has_model = cluster.concurrency == 1
+    # The optimum has to be replayed too, once it is solved.
+    source = offers(system, extra, deadline - seconds / 8) if has_model else nullcontext(iter(()))
 
-    notes, fitted = [], _quick_to_solve(system)
+    with source as offered:
+        for done, (name, policy) in enumerate(policies.items(), 1):
+            runner.add(name, policy, is_yours=name in extra)
+            if isinstance(policy, PolicyTable) and policy.system != system:
+                runner.notes.append(
+                    f"{name} was made for another system ({describe(policy.system)})."
+                )
+            on_progress(done, total)
+        pool, sized = _add_best_pool(runner)
+        warm = _warm_rows(runner)
+        for done, offer in enumerate(offered, len(policies) + 2):
+            if offer.policy is not None:
+                if pool is not None and offer.policy == pool:
+                    del runner.rows[sized]
+                runner.add(offer.name, offer.policy)
+            if offer.predicted:
+                predicted[offer.name] = offer.predicted
+            if offer.note:
+                runner.notes.append(offer.note)
+            on_progress(min(done, total - 1), total)
+    on_progress(total, total)
+
+    if not has_model:
+        runner.notes.append(
+            f"The simple policies, the {FITTED} and the predictions are left out: they assume one "
+            "request a server."
+        )
+    elif pool is not None:
+        predicted[sized] = pool.performance(system)
+    runs = [Replayed(name, row[1], predicted.get(name)) for name, row in runner.rows.items()]
+    if not runs:
+        raise ValueError(f"no policy could be replayed. {' '.join(runner.notes)}")
+    runs.sort(key=lambda run: run.result.objective)
+    return LineUp(runs, [*_on_cold_start(runs[0], warm, runner.rows), *runner.notes])
+
+
+def _add_best_pool(runner: _Runner) -> tuple[FixedPool | None, str]:
     try:
-        predicted[FITTED] = best = solve(fitted)
-        if fitted != system:
-            notes.append(
-                f"To be solved quickly, the {FITTED} assumes max_setups={fitted.max_setups}."
-            )
-        # Beyond its table the policy may use all the setups that the real system allows.
-        policies[FITTED] = PolicyTable(system, best.caps, best.policy.actions)
-    except (ValueError, ArithmeticError) as error:
-        notes.append(f"There is no {FITTED}: {error}.")
-    for name, policy in extra.items():
-        policies[name] = policy
-        if isinstance(policy, PolicyTable) and policy.system != system:
-            notes.append(f"{name} was made for another system ({describe(policy.system)}).")
-        if FITTED in policies and fitted == system:
-            # Not every policy that can be played has an exact score.
-            with suppress(ValueError):
-                if not (score := evaluate(policy, system)).saturated:
-                    predicted[name] = score
-
-    runs = []
-    for done, (name, policy) in enumerate(policies.items(), 1):
-        try:
-            runs.append(
-                Replayed(name, replay(policy, trace, system, **options), predicted.get(name))
-            )
-        except ValueError as error:
-            if not isinstance(policy, AUTOSCALERS):
-                raise
-            notes.append(f"{name} is left out: {error}.")
-        on_progress(done, len(policies))
-    return LineUp(sorted(runs, key=lambda run: run.result.objective), notes)
+        pool, result = runner.best_pool()
+    except (OutOfTime, ValueError) as error:
+        reason = str(error) or "it could not be sized in time"
+        runner.notes.append(f"The best fixed pool is left out: {reason}.")
+        return None, ""
+    runner.rows[name := f"{pool}, sized on the log"] = pool, result
+    return pool, name
 
 
-def _quick_to_solve(system: SingleSite) -> SingleSite:
-    """The system or, if its model is large, one with fewer setups at once."""
-    while (caps := first_caps(system)).n_states > _MOST_STATES and caps.setups[0] > 1:
-        system = replace(system, max_setups=caps.setups[0] // 2)
-    return system
+def _warm_rows(runner: _Runner) -> dict[Any, Replay]:
+    """The policies that a cold start hurts most, started warm."""
+    rows: dict[Any, Replay] = {}
+    if not runner.cluster.warm_start:
+        with suppress(OutOfTime, ValueError):
+            rows[KubernetesHPA()] = runner.run(KubernetesHPA(), is_warm=True)
+            rows |= [runner.best_pool(is_warm=True)]
+    return rows
 
 
-def _best_pool(trace: Trace, system: SingleSite, options: Mapping[str, Any]) -> FixedPool:
-    """The best fixed pool with hindsight. Bursts make it far larger than the model's."""
-    least = math.floor(system.arrival_rate / system.service_rate) + 1
-
-    @cache
-    def objective(extra: int) -> float:
-        return replay(FixedPool(least + extra), trace, system, **options).objective
-
-    # No pool that costs more than the smallest one's whole objective can be better.
-    most = min(system.max_servers or math.inf, len(trace), objective(0) / system.service_rate)
-    return FixedPool(least + minimise(objective, [max(0, int(most) - least)])[0])
+def _on_cold_start(
+    best: Replayed, warm: Mapping[Any, Replay], rows: Mapping[str, tuple[Any, Replay]]
+) -> list[str]:
+    """A remark if a warm start would lower the best objective by 5%, or a p99 by a quarter."""
+    if not warm:
+        return []
+    policy, result = min(warm.items(), key=lambda row: row[1].objective)
+    cold_p99 = min(
+        (cold.p99 for other, cold in rows.values() if type(other) is type(policy)), default=0.0
+    )
+    if result.objective > 0.95 * best.result.objective and result.p99 > 0.75 * cold_p99:
+        return []
+    return [
+        f"The cold start dominates these scores. With --warm-start, {policy} has an objective of "
+        f"{result.objective:.4g} and a p99 of {result.p99:.3g} s, where the best here has "
+        f"{best.result.objective:.4g} and {best.result.p99:.3g} s."
+    ]

@@ -13,6 +13,7 @@ if _TYPE_CHECKING:
     from . import agents as agents
     from . import baselines, envs, leaderboard, mdp
     from . import figures as figures
+    from .advice.tuning import tune
     from .logs import Trace, read_trace
     from .mdp import (
         Action,
@@ -50,6 +51,7 @@ __all__ = [
     "solve",
     "solve_oblivious",
     "tabulate",
+    "tune",
 ]
 
 _FOLDERS = ("agents", "baselines", "envs", "figures", "leaderboard", "mdp")
@@ -58,6 +60,7 @@ _OUTSIDE_MDP = {
     "read_trace": ".logs",
     "replay": ".simulator",
     "simulate": ".simulator",
+    "tune": ".advice.tuning",
 }
 
 if not _TYPE_CHECKING:

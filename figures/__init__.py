@@ -3,5 +3,6 @@
 from .maps import policy_map
 from .paper import redraw
 from .replays import replay_figure
+from .tunings import frontier_figure, timeline_figure
 
-__all__ = ["policy_map", "redraw", "replay_figure"]
+__all__ = ["frontier_figure", "policy_map", "redraw", "replay_figure", "timeline_figure"]

@@ -3,59 +3,65 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
+from .scales import MARKERS, TradeOff, short, time_unit
 from .style import COLOURS, styled
 
 __all__ = ["replay_figure"]
 
-_MARKERS = "osD^vPX<>*"
+_POINTS = 600
 
 
 def replay_figure(results: Mapping[str, Any], title: str = "") -> Figure:
     """Draw the results of `replay`, by the name of each policy."""
     with styled():
-        figure = Figure(figsize=(11, max(4.5, 0.9 * len(results) + 1)), layout="constrained")
+        figure = Figure(figsize=(11, max(5.5, 0.9 * len(results) + 1)), layout="constrained")
         halves = figure.add_gridspec(1, 2, width_ratios=[3, 2])
         left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
-        strips = left.subplots(len(results), sharex=True, sharey=True, squeeze=False)[:, 0]
-        trade = right.subplots()
-        plain = FuncFormatter(lambda x, _: f"{x:g}")
-        for i, (axes, (name, result)) in enumerate(zip(strips, results.items(), strict=True)):
-            time, requests, servers = result.timeline.T
-            axes.fill_between(time, requests, step="pre", color="#bbbbbb", lw=0, label="requests")
-            axes.step(time, servers, color=COLOURS[0], lw=0.8, label="servers")
-            axes.set_title(name, loc="left", pad=2)
-            axes.margins(x=0)
-            style: dict[str, Any] = {
-                "color": COLOURS[i % len(COLOURS)],
-                "marker": _MARKERS[i % len(_MARKERS)],
-            }
-            cost = result.server_time
-            trade.plot(
-                [cost, cost], [result.response_time, result.p99], color=style["color"], lw=0.8
-            )
-            trade.plot(cost, result.p99, color=style["color"], marker="_", ms=7)
-            # The space keeps Matplotlib from hiding a name that starts with an underscore.
-            trade.plot(cost, result.response_time, ls="", ms=7, label=f" {name}", **style)
-        if max(result.timeline[:, 1:].max() for result in results.values()) > 60:
-            strips[0].set_yscale("symlog", linthresh=10)
-        strips[0].yaxis.set_major_formatter(plain)
-        strips[0].set_ylim(bottom=0)
-        strips[-1].set_xlabel("seconds from the first arrival")
-        left.supylabel("mean over each of 600 intervals", fontsize=9)
-        left.legend(*strips[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+        _draw_strips(left, results)
 
-        trade.set(xlabel="server time (s)", ylabel="response time (s): mean, and a line up to p99")
-        trade.set_yscale("log")
-        trade.set_xlim(left=0)
-        trade.xaxis.set_major_locator(MaxNLocator(4))
-        trade.xaxis.set_major_formatter("{x:,.10g}")
-        trade.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        trade.yaxis.set_major_formatter(plain)
-        trade.yaxis.set_minor_formatter(NullFormatter())
-        trade.set_title("Lower and further left is better", loc="left")
-        right.legend(loc="outside lower center", ncols=2, fontsize=8)
-        figure.suptitle(title)
+        points = [(x.server_time, x.p99) for x in results.values()]
+        means = [(x.server_time, x.response_time) for x in results.values()]
+        trade = TradeOff(right.subplots(), points, means)
+        for i, (name, result) in enumerate(results.items()):
+            colour, cost = COLOURS[i % len(COLOURS)], result.server_time
+            ends = trade.clipped(cost, result.response_time), trade.clipped(cost, result.p99)
+            trade.plot(*zip(*ends, strict=True), color=colour, lw=0.8, marker="_", ms=7)
+            trade.mark(name, cost, result.p99, color=colour, marker=MARKERS[i % len(MARKERS)], ms=7)
+        trade.axes.set_ylabel("response time (s): p99, and a line down to the mean")
+        trade.axes.set_title("Lower and further left is better", loc="left")
+        right.legend(loc="outside lower center", fontsize=8)
+        figure.suptitle(short(title, 130))
     return figure
+
+
+def _draw_strips(figure: Any, results: Mapping[str, Any]) -> None:
+    """Strips share one scale, but for those of policies that are far off."""
+    strips = figure.subplots(len(results), sharex=True, squeeze=False)[:, 0]
+    # A policy that works off a backlog long after the trace would squeeze the others.
+    timelines = [result.timeline[:_POINTS] for result in results.values()]
+    end = max(timeline[-1, 0] for timeline in timelines)
+    unit, size = time_unit(end)
+    peaks = np.array([timeline[:, 1:].max() for timeline in timelines])
+    shared = peaks[peaks <= 3 * peaks.min()].max()
+    for axes, name, timeline, peak in zip(strips, results, timelines, peaks, strict=True):
+        time, requests, servers = np.vstack([[0, *timeline[0, 1:]], timeline]).T
+        axes.fill_between(
+            time / size, requests, step="pre", color="#bbbbbb", lw=0, label="requests"
+        )
+        axes.step(time / size, servers, color=COLOURS[0], lw=0.8, label="servers")
+        axes.set_title(short(name, 60), loc="left", pad=2)
+        top, remark = max(peak, shared), "its own scale" if peak > shared else ""
+        if peak > 3 * max(shared, servers.max()):
+            top = 1.5 * max(shared, servers.max())
+            remark = f"requests reach {requests.max():,.0f}"
+        axes.set_title(remark, loc="right", pad=2, color="#666666")
+        axes.set(xlim=(0, end / size), ylim=(0, 1.05 * top))
+        axes.yaxis.set_major_locator(MaxNLocator(3))
+        axes.yaxis.set_major_formatter("{x:,.10g}")
+    strips[-1].set_xlabel(f"{unit} from the first arrival")
+    figure.supylabel(f"mean over each of {_POINTS} intervals", fontsize=9)
+    figure.legend(*strips[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)

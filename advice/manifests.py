@@ -1,0 +1,202 @@
+"""An autoscaler's settings as the one Kubernetes object that holds them."""
+
+import re
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+import yaml
+
+from ..baselines import KEDA, Knative, KubernetesHPA
+from ..baselines.autoscalers.base import MOST_REPLICAS, check_range
+
+__all__ = [
+    "DEFAULT_NAME",
+    "GAUGE",
+    "KNATIVE_PREFIX",
+    "MOST_KNATIVE_CONCURRENCY",
+    "check_name",
+    "manifest_of",
+    "manifest_text",
+]
+
+DEFAULT_NAME = "my-service"
+GAUGE = "http_requests_in_flight"
+KNATIVE_PREFIX = "autoscaling.knative.dev/"
+MOST_KNATIVE_CONCURRENCY = 1000
+
+_CLUSTERS_OWN = ("period", "tolerance", "grace_period", "max_scale_up_rate", "max_scale_down_rate")
+_LABEL = "[a-z0-9]([-a-z0-9]*[a-z0-9])?"
+_TO_DO = {
+    "cpu": "Request as much CPU as a pod uses with {slots} in service.",
+    "requests": (
+        f"Replace {GAUGE} and its labels with your gauge of the requests that are waiting or in "
+        "service. A metrics adapter has to serve it. A pod takes {slots} at once."
+    ),
+    "KEDA": (
+        "Replace the server's address, and the query with your gauge of the requests that are "
+        "waiting or in service. It has to count them while there is no pod, so take it from a "
+        "gateway or a queue. A pod takes {slots} at once."
+    ),
+    "Knative": (
+        "Replace the image, or copy the annotations and containerConcurrency into your own Service."
+    ),
+}
+
+
+class _Text(str):
+    """A value that is always quoted. PyYAML would leave 1e3 or y bare, and Kubernetes misread it."""
+
+
+class _Dumper(yaml.SafeDumper):
+    pass
+
+
+_Dumper.add_representer(_Text, lambda to, x: to.represent_scalar("tag:yaml.org,2002:str", x, '"'))
+
+
+def manifest_text(policy: Any, name: str, concurrency: int, remarks: Iterable[str] = ()) -> str:
+    """YAML, under comments with `remarks` and with what is left for the user to fill in."""
+    body = yaml.dump(
+        _quoted(manifest_of(policy, name, concurrency)), None, _Dumper, sort_keys=False
+    )
+    kind = "KEDA" if isinstance(policy, KEDA) else getattr(policy, "metric", "Knative")
+    slots = "one request" if concurrency == 1 else f"{concurrency} requests"
+    lines = []
+    for remark in [*remarks, f"Before you apply it: {_TO_DO[kind].format(slots=slots)}"]:
+        # A line break in a policy's name would end the comment.
+        plain = "".join(x if x.isprintable() else ascii(x)[1:-1] for x in remark)
+        lines += textwrap.wrap(plain, 100, initial_indent="# ", subsequent_indent="#   ")
+    return "\n".join([*lines, body])
+
+
+def manifest_of(policy: Any, name: str, concurrency: int) -> dict[str, Any]:
+    """The object as plain data, or a ValueError if no object can hold the settings."""
+    if not isinstance(policy, KubernetesHPA | KEDA | Knative):
+        raise ValueError("no autoscaler can run it")
+    check_name(name, type(policy))
+    for setting in _CLUSTERS_OWN:
+        if setting in policy.changed_settings():
+            raise ValueError(f"its {setting} belongs to the cluster, and not to one object")
+    if isinstance(policy, Knative):
+        version, kind, spec = "serving.knative.dev/v1", "Service", _knative(policy, concurrency)
+    elif isinstance(policy, KEDA):
+        version, kind, spec = "keda.sh/v1alpha1", "ScaledObject", _keda(policy, name, concurrency)
+    else:
+        version, kind = "autoscaling/v2", "HorizontalPodAutoscaler"
+        spec = _hpa(policy, name, concurrency)
+    return {"apiVersion": version, "kind": kind, "metadata": {"name": name}, "spec": spec}
+
+
+def check_name(name: str, kind: type) -> None:
+    """Raise a ValueError unless the cluster would take this name for this kind of autoscaler."""
+    # It is a label's value too. KEDA puts nine characters before it, to name its HPA.
+    most = 54 if issubclass(kind, KEDA) else 63
+    pattern, rule = rf"{_LABEL}(\.{_LABEL})*", "'-' and '.', with a letter or a digit at each end"
+    if issubclass(kind, Knative):
+        pattern, rule = f"(?=[a-z]){_LABEL}", "'-', with a letter first and no '-' last"
+    if not (isinstance(name, str) and len(name) <= most and re.fullmatch(pattern, name)):
+        raise ValueError(
+            f"for {kind.__name__}, a name has up to {most} lower-case letters, digits and {rule}; "
+            f"not {name!r:.80}"
+        )
+
+
+def _hpa(policy: KubernetesHPA, name: str, concurrency: int) -> dict[str, Any]:
+    if policy.metric == "cpu":
+        percent = _whole("target, in percent,", 100 * policy.target, 1, 100)
+        target = {"type": "Utilization", "averageUtilization": percent}
+        metric = {"type": "Resource", "resource": {"name": "cpu", "target": target}}
+    else:
+        gauge = {"name": GAUGE, "selector": {"matchLabels": {"service": name}}}
+        target = {"type": "AverageValue", "averageValue": f"{policy.thousandths(concurrency)}m"}
+        metric = {"type": "External", "external": {"metric": gauge, "target": target}}
+    return {
+        "scaleTargetRef": {"apiVersion": "apps/v1", "kind": "Deployment", "name": name},
+        "minReplicas": int(policy.min_replicas),
+        "maxReplicas": int(policy.max_replicas or MOST_REPLICAS),
+        "metrics": [metric],
+        **_behavior(policy),
+    }
+
+
+def _keda(policy: KEDA, name: str, concurrency: int) -> dict[str, Any]:
+    spec: dict[str, Any] = {
+        "scaleTargetRef": {"name": name},
+        "minReplicaCount": int(policy.min_replicas),
+        "maxReplicaCount": int(policy.max_replicas or MOST_REPLICAS),
+    }
+    # These two act only on the way to and from zero.
+    if not policy.min_replicas:
+        spec["pollingInterval"] = int(policy.polling_interval)
+        spec["cooldownPeriod"] = int(policy.cooldown_period)
+    if policy.has_behavior:
+        spec["advanced"] = {"horizontalPodAutoscalerConfig": _behavior(policy)}
+    source = {
+        "serverAddress": "http://prometheus.monitoring.svc:9090",
+        "query": f'sum({GAUGE}{{service="{name}"}})',
+        "threshold": _number(policy.thousandths(concurrency) / 1000),
+    }
+    trigger = {"type": "prometheus", "metricType": "AverageValue", "metadata": source}
+    return spec | {"triggers": [trigger]}
+
+
+def _behavior(policy: KubernetesHPA | KEDA) -> dict[str, Any]:
+    def rules(direction: str) -> dict[str, Any]:
+        window, selection, policies = (
+            getattr(policy, f"scale_{direction}_{x}") for x in ("window", "select", "policies")
+        )
+        return {
+            "stabilizationWindowSeconds": _whole(f"scale_{direction}_window", window, 0, 3600),
+            "selectPolicy": selection,
+            "policies": [{"type": x, "value": y, "periodSeconds": z} for x, y, z in policies],
+        }
+
+    if not policy.has_behavior:
+        return {}
+    return {"behavior": {"scaleUp": rules("up"), "scaleDown": rules("down")}}
+
+
+def _knative(policy: Knative, concurrency: int) -> dict[str, Any]:
+    def percent(what: str, share: float, low: float, high: float) -> str:
+        check_range(f"its {what}, in percent,", round(100 * share, 9), low, high)
+        return _number(100 * share)
+
+    check_range("its concurrency", concurrency, 1, MOST_KNATIVE_CONCURRENCY)
+    panic_share = policy.panic_window / policy.stable_window
+    retention = _whole("retention_period", policy.retention_period, 0, 3600)
+    settings = {
+        "class": "kpa.autoscaling.knative.dev",
+        "metric": "concurrency",
+        "target-utilization-percentage": percent("target", policy.target, 1, 100),
+        "window": f"{_whole('stable_window', policy.stable_window, 6, 3600)}s",
+        "panic-window-percentage": percent("panic_window", panic_share, 1, 100),
+        "panic-threshold-percentage": percent("panic_threshold", policy.panic_threshold, 110, 1000),
+        "min-scale": str(policy.min_replicas),
+        "max-scale": str(policy.max_replicas or 0),
+        "scale-down-delay": f"{_whole('scale_down_delay', policy.scale_down_delay, 0, 3600)}s",
+        "scale-to-zero-pod-retention-period": f"{retention}s",
+    }
+    if policy.target_burst_capacity is not None:
+        settings["target-burst-capacity"] = _number(policy.target_burst_capacity)
+    annotations = {KNATIVE_PREFIX + key: value for key, value in settings.items()}
+    pod = {"containerConcurrency": int(concurrency), "containers": [{"image": "example.com/image"}]}
+    return {"template": {"metadata": {"annotations": annotations}, "spec": pod}}
+
+
+def _whole(what: str, value: float, low: int, high: int) -> int:
+    if abs(value - round(value)) > 1e-9 or not low <= round(value) <= high:
+        raise ValueError(f"its {what} must be a whole number from {low} to {high}, not {value:g}")
+    return round(value)
+
+
+def _number(value: float) -> str:
+    return f"{value:.9f}".rstrip("0").rstrip(".")
+
+
+def _quoted(data: Any) -> Any:
+    if isinstance(data, dict):
+        return {key: _quoted(value) for key, value in data.items()}
+    if isinstance(data, list):
+        return [_quoted(value) for value in data]
+    return _Text(data) if isinstance(data, str) else data

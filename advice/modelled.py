@@ -1,0 +1,117 @@
+"""What the Markov model has to offer a line-up, fetched within a time limit.
+
+The solver cannot be interrupted, so any but a small model is solved in another process.
+"""
+
+import multiprocessing
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from multiprocessing.connection import Connection
+from typing import Any, NamedTuple
+
+from ..baselines import OffWhenIdle
+from ..baselines.catalogue import BASELINES
+from ..mdp.control import Timed
+from ..mdp.performance import Performance
+from ..mdp.scoring.evaluation import evaluate
+from ..mdp.solver.caps import first_caps
+from ..mdp.solver.optimum import solve
+from ..mdp.systems import SingleSite
+from ..mdp.tables import PolicyTable
+
+__all__ = ["FITTED", "Offer", "offers"]
+
+FITTED = "fitted optimum"
+_MOST_STATES = 600_000
+# States, times the arrivals during a setup, by which the solver may have to grow its caps.
+_MOST_TO_SOLVE_HERE = 100_000
+
+
+class Offer(NamedTuple):
+    """A policy to add, a prediction for one of that name, a remark, or some of these."""
+
+    name: str
+    policy: Any = None
+    predicted: Performance | None = None
+    note: str | None = None
+
+
+@contextmanager
+def offers(
+    system: SingleSite, extra: Mapping[str, Any], deadline: float
+) -> Iterator[Iterator[Offer]]:
+    """The simple policies, the optimum, and predictions for `extra`, until `deadline`."""
+    size = first_caps(system).n_states * max(1, system.arrival_rate * system.setup_time)
+    if size <= _MOST_TO_SOLVE_HERE:
+        yield _offers(system, extra)
+        return
+    context = multiprocessing.get_context("spawn")
+    receiver, sender = context.Pipe(duplex=False)
+    child = context.Process(target=_send, args=(sender, system, extra), daemon=True)
+    child.start()
+    sender.close()
+    try:
+        yield _received(receiver, deadline)
+    finally:
+        child.kill()
+        child.join()
+        receiver.close()
+
+
+def _send(sender: Connection, system: SingleSite, extra: Mapping[str, Any]) -> None:
+    with suppress(KeyboardInterrupt, BrokenPipeError, MemoryError):
+        for offer in _offers(system, extra):
+            sender.send(offer)
+
+
+def _received(receiver: Connection, deadline: float) -> Iterator[Offer]:
+    has_optimum, reason = False, "could not be solved in time"
+    try:
+        while receiver.poll(max(0, deadline - time.monotonic())):
+            offer = receiver.recv()
+            has_optimum |= offer.name == FITTED
+            yield offer
+    except (EOFError, OSError):
+        reason = "ended the solver's process, perhaps for lack of memory"
+    if not has_optimum:
+        yield Offer(FITTED, note=f"The {FITTED} is left out: its model {reason}.")
+
+
+def _offers(system: SingleSite, extra: Mapping[str, Any]) -> Iterator[Offer]:
+    """The quickest come first."""
+    for kind in BASELINES:
+        with suppress(ValueError, ArithmeticError):
+            policy = kind.best(system)
+            # Its prediction may take a Markov chain, and the others have formulas.
+            predicted = None if kind is OffWhenIdle else policy.performance(system)
+            yield Offer(str(policy), policy, predicted)
+    with suppress(ValueError, ArithmeticError):
+        yield Offer(str(OffWhenIdle()), predicted=OffWhenIdle().performance(system))
+
+    fitted = _quick_to_solve(system)
+    try:
+        best = solve(fitted)
+    except (ValueError, ArithmeticError) as error:
+        yield Offer(FITTED, note=f"There is no {FITTED}: {error}.")
+        return
+    note = f"To be solved quickly, the {FITTED} assumes max_setups={fitted.max_setups}."
+    # Beyond its table the policy may use all the setups that the real system allows.
+    table = PolicyTable(system, best.caps, best.policy.actions)
+    predicted = Performance(best.objective, best.response_time, best.cost)
+    yield Offer(FITTED, table, predicted, None if fitted == system else note)
+
+    for name, policy in extra.items() if fitted == system else ():
+        # Not every policy that can be played has an exact score.
+        with suppress(ValueError):
+            if not isinstance(policy, Timed) and not (score := evaluate(policy, system)).saturated:
+                predicted = Performance(score.objective, score.response_time, score.cost)
+                yield Offer(name, predicted=predicted)
+
+
+def _quick_to_solve(system: SingleSite) -> SingleSite:
+    """The system or, if its model is large, one with fewer setups at once."""
+    while (caps := first_caps(system)).n_states > _MOST_STATES and caps.setups[0] > 1:
+        system = replace(system, max_setups=caps.setups[0] // 2)
+    return system

@@ -1,0 +1,169 @@
+"""A log cut in two, and the replay of a policy on one part, stretch by stretch."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..logs import Trace
+from ..mdp.control import Cluster
+from ..mdp.systems import SingleSite
+from ..simulator import Replay
+from ..simulator.core.layout import MARKS_OVER_TRACE
+from ..simulator.replaying import play
+from ..simulator.workloads import Distribution, service_times
+
+__all__ = ["FEWEST_STRETCHES", "Floor", "Outcome", "Part", "Setting", "split"]
+
+FEWEST_STRETCHES = 4
+# Each divides the marks of a replay.
+_STRETCHES = (12, 10, 8, 6, 5, FEWEST_STRETCHES)
+_FEWEST_REQUESTS_IN_A_STRETCH = 25
+
+
+@dataclass(frozen=True)
+class Setting:
+    """All that a replay depends on, other than the policy and the requests."""
+
+    service_time: float
+    setup_time: float
+    delay_weight: float
+    max_setups: int | None
+    cluster: Cluster
+    service: Distribution
+    setup: Distribution
+    seed: int
+
+    @property
+    def shortest_stretch(self) -> float:
+        """Long enough to forget the one before: past the HPA's window, and five cold requests."""
+        return max(300.0, 5 * (self.setup_time + self.service_time))
+
+
+class Floor(NamedTuple):
+    """What the work itself costs: no request waits, and no server is idle or in setup."""
+
+    objective: float
+    server_time: float
+    response_time: float
+    p99: float
+
+
+class Outcome(NamedTuple):
+    """A replay, with its total cost, its server time and its response times in each stretch."""
+
+    result: Replay
+    costs: np.ndarray
+    server_times: np.ndarray
+    responses: list[np.ndarray]
+
+
+@dataclass(frozen=True)
+class Part:
+    """The requests from `start` seconds into a log. `mean_work` is their mean service time."""
+
+    trace: Trace
+    start: float
+    mean_work: float
+    setting: Setting
+
+    @cached_property
+    def system(self) -> SingleSite:
+        """Its arrival rate only sizes a cold HPA, and stays within what a system accepts."""
+        x, service_rate = self.setting, 1 / self.mean_work
+        slots = (x.cluster.max_servers or math.inf) * x.cluster.concurrency
+        rate = min(self.trace.rate, 0.999 * slots * service_rate)
+        return SingleSite(rate, service_rate, x.setup_time, x.delay_weight, None, x.max_setups)
+
+    @cached_property
+    def works(self) -> np.ndarray:
+        return service_times(self.system, self.setting.seed, self.trace, self.setting.service)
+
+    @cached_property
+    def stretches(self) -> int:
+        """How many stretches of time it is judged over; 1 if it is too short for an interval."""
+        most = min(
+            self.trace.duration / self.setting.shortest_stretch,
+            len(self.trace) / _FEWEST_REQUESTS_IN_A_STRETCH,
+        )
+        return next((count for count in _STRETCHES if count <= most), 1)
+
+    @cached_property
+    def floor(self) -> Floor:
+        x, work = self.setting, float(self.works.sum())
+        server_time = work / x.cluster.concurrency
+        objective = (x.delay_weight * work + server_time / x.service_time) / self.trace.duration
+        p99 = float(np.percentile(self.works, 99))
+        return Floor(objective, server_time, work / len(self.trace), p99)
+
+    @property
+    def load(self) -> float:
+        """The servers that the work keeps busy on average."""
+        return self.floor.server_time / self.trace.duration
+
+    @cached_property
+    def peak(self) -> int:
+        """The fewest servers with which no request waits."""
+        times = self.trace.times
+        gone = np.searchsorted(np.sort(times + self.works), times, side="right")
+        at_once = int((np.arange(1, len(times) + 1) - gone).max())
+        return max(1, math.ceil(at_once / self.setting.cluster.concurrency))
+
+    def load_over_time(self) -> np.ndarray:
+        """Rows of (seconds into the log, servers' worth of work that arrived since the last)."""
+        span = (0, self.trace.duration)
+        work, edges = np.histogram(self.trace.times, MARKS_OVER_TRACE, span, weights=self.works)
+        servers = work / np.diff(edges) / self.setting.cluster.concurrency
+        return np.column_stack([self.start + edges[1:], servers])
+
+    def slow_by_nature(self, limit: float) -> np.ndarray:
+        """In each stretch, the requests whose service alone takes longer than `limit`."""
+        ends = np.minimum((self.trace.times + self.works)[self.works > limit], self.trace.duration)
+        return np.histogram(ends, self.stretches, (0, self.trace.duration))[0]
+
+    def replay(self, policy: Any) -> Outcome:
+        x = self.setting
+        result, responses, marks = play(
+            policy, self.trace, self.system, x.seed, x.service, x.setup, x.cluster
+        )
+        edges = marks[[*range(0, MARKS_OVER_TRACE, MARKS_OVER_TRACE // self.stretches), -1]]
+        _, request_times, server_times, _ = np.diff(edges, axis=0).T
+        # A server has the same price in both parts, whatever the sizes of their requests.
+        cost = result.server_time / x.service_time / self.trace.duration
+        return Outcome(
+            replace(result, cost=cost, objective=result.objective + (cost - result.cost)),
+            x.delay_weight * request_times + server_times / x.service_time,
+            server_times,
+            np.split(responses, edges[1:-1, 3].astype(int)),
+        )
+
+
+def split(trace: Trace, holdout: float, setting: Setting, is_logged: bool) -> tuple[Part, Part]:
+    """The earlier part, which owes nothing to the later one, and the last `holdout` of the time.
+
+    `setting.service_time` is the earlier part's mean. If `is_logged`, it is the whole trace's
+    instead, and the parts get the earlier one's.
+    """
+    cut = int(np.searchsorted(trace.times, (1 - holdout) * trace.duration))
+    traces = []
+    for name, piece in (("earlier", slice(cut)), ("later", slice(cut, None))):
+        times, sizes = trace.times[piece], None if trace.sizes is None else trace.sizes[piece]
+        if len(times) < 2 or times[0] == times[-1] or (sizes is not None and not sizes.any()):
+            raise ValueError(
+                f"the log is too short to tune on: its {name} part holds {len(times):,} of the "
+                f"{len(trace):,} requests, and each part needs work at two different times at "
+                "least. If a few stray requests stretch the log, cut them off with start or end"
+            )
+        traces.append(Trace(times, sizes))
+    first, second = (1.0 if x.sizes is None else float(x.sizes.mean()) for x in traces)
+    if is_logged and trace.sizes is not None:
+        # Rounding the unit keeps even the later part's last digits out of the search.
+        unit = float(f"{setting.service_time / trace.sizes.mean():.12g}")
+        setting = replace(setting, service_time=first * unit)
+    later_work = setting.service_time * (second / first)
+    return (
+        Part(traces[0], 0.0, setting.service_time, setting),
+        Part(traces[1], float(trace.times[cut]), later_work, setting),
+    )

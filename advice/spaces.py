@@ -1,0 +1,147 @@
+"""The settings that the search may change for each autoscaler: those that one object can set."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from ..baselines import KEDA, Knative, KubernetesHPA
+from ..baselines.autoscalers import Autoscaler
+
+__all__ = ["CHOICES", "Family", "Range", "Sizes", "families_named"]
+
+Values = dict[str, float]
+
+
+class Range(NamedTuple):
+    """A setting's values, spread evenly in the logarithm of the value plus `shift`."""
+
+    low: float
+    high: float
+    default: float
+    step: float = 1
+    shift: float = 0
+    digits: int = 2
+
+    def value(self, place: float) -> float:
+        """The round value that lies `place` of the way, from 0 to 1."""
+        low, high = self.low + self.shift, self.high + self.shift
+        rough = float(f"{low * (high / low) ** place - self.shift:.{self.digits}g}")
+        value = min(max(round(round(rough / self.step) * self.step, 2), self.low), self.high)
+        return int(value) if self.step >= 1 else value
+
+    def place(self, value: float) -> float:
+        low, high = self.low + self.shift, self.high + self.shift
+        return math.log((value + self.shift) / low) / math.log(high / low) if high > low else 0.5
+
+
+class Sizes(NamedTuple):
+    """Servers, on the earlier part: its mean load, its peak, its best pool, and the limit."""
+
+    load: float
+    peak: int
+    pool: int
+    ceiling: int
+
+
+@dataclass(frozen=True)
+class Family:
+    """One autoscaler on one metric. `tick` is the seconds between its decisions, at the least."""
+
+    title: str
+    default: Autoscaler
+    tick: float
+    ranges: Callable[[Sizes], dict[str, Range]]
+    keywords: Callable[[Values], dict[str, Any]] = dict
+
+    def build(self, values: Values) -> Autoscaler:
+        return replace(self.default, **self.keywords(values))  # type: ignore[type-var]
+
+    def pinned(self, servers: int) -> Autoscaler:
+        """A fixed pool, in this autoscaler's terms."""
+        limits = {"min_replicas": servers, "max_replicas": servers}
+        return replace(self.default, **limits)  # type: ignore[type-var]
+
+
+def _replicas(sizes: Sizes, least: int) -> dict[str, Range]:
+    """The maximum stays at twice the peak or more: the next surge may be the largest yet."""
+    needed = min(max(sizes.peak, sizes.pool), sizes.ceiling)
+    lowest_cap = min(2 * needed, sizes.ceiling)
+    return {
+        "min_replicas": Range(least, needed, least, shift=max(1, sizes.load), digits=9),
+        "max_replicas": Range(lowest_cap, sizes.ceiling, sizes.ceiling, digits=9),
+    }
+
+
+def _behavior(sizes: Sizes) -> dict[str, Range]:
+    return {
+        "scale_up_window": Range(0, 600, 0, step=15, shift=15),
+        "scale_down_window": Range(0, 3600, 300, step=15, shift=60),
+        "up_pods": Range(1, max(8, sizes.peak), 4),
+        "up_percent": Range(5, 1000, 100, step=5),
+        "up_seconds": Range(15, 300, 15, step=15),
+        "down_percent": Range(1, 100, 100),
+        "down_seconds": Range(15, 900, 15, step=15),
+    }
+
+
+def _with_policies(values: Values) -> dict[str, Any]:
+    rest = dict(values)
+    seconds = rest.pop("up_seconds")
+    up = ("Pods", rest.pop("up_pods"), seconds), ("Percent", rest.pop("up_percent"), seconds)
+    down = (("Percent", rest.pop("down_percent"), rest.pop("down_seconds")),)
+    return {**rest, "scale_up_policies": up, "scale_down_policies": down}
+
+
+def _hpa(sizes: Sizes, highest_target: float) -> dict[str, Range]:
+    target = Range(0.05, highest_target, 0.8, step=0.01, shift=0.5)
+    return {"target": target, **_replicas(sizes, 1), **_behavior(sizes)}
+
+
+def _keda(sizes: Sizes) -> dict[str, Range]:
+    return {
+        "target": Range(0.05, 4, 0.7, step=0.01, shift=0.5),
+        **_replicas(sizes, 0),
+        **_behavior(sizes),
+        "polling_interval": Range(5, 60, 30, step=5),
+        "cooldown_period": Range(0, 3600, 300, step=5, shift=30),
+    }
+
+
+def _knative(sizes: Sizes) -> dict[str, Range]:
+    return {
+        "target": Range(0.05, 1, 0.7, step=0.01, shift=0.5),
+        **_replicas(sizes, 0),
+        "stable_window": Range(6, 3600, 60, step=2),
+        "panic_window_percentage": Range(1, 100, 10),
+        "panic_threshold": Range(1.1, 10, 2, step=0.1),
+        "scale_down_delay": Range(0, 3600, 0, step=2, shift=30),
+        "retention_period": Range(0, 3600, 0, step=2, shift=30),
+    }
+
+
+_FAMILIES = {
+    "hpa-cpu": Family(
+        "KubernetesHPA on CPU", KubernetesHPA(), 15, lambda x: _hpa(x, 1), _with_policies
+    ),
+    "hpa-requests": Family(
+        "KubernetesHPA on requests",
+        KubernetesHPA(metric="requests"),
+        15,
+        lambda x: _hpa(x, 4),
+        _with_policies,
+    ),
+    "keda": Family("KEDA", KEDA(), 10, _keda, _with_policies),
+    "knative": Family("Knative", Knative(), 2, _knative),
+}
+CHOICES = ("hpa", *_FAMILIES)
+
+
+def families_named(names: str | Iterable[str] | None) -> dict[str, Family]:
+    """ "hpa" stands for both of its metrics, and no name for all."""
+    wanted = [names] if isinstance(names, str) else list(names or _FAMILIES)
+    for name in wanted:
+        if not isinstance(name, str) or name.lower() not in CHOICES:
+            raise ValueError(f"an autoscaler is one of {', '.join(CHOICES)}, not {name!r:.60}")
+    lowered = {name.lower() for name in wanted}
+    return {key: x for key, x in _FAMILIES.items() if lowered & {key, key.partition("-")[0]}}

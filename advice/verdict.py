@@ -1,0 +1,160 @@
+"""What a tuning comes to, in sentences."""
+
+from collections.abc import Mapping, Sequence
+
+from ..simulator import Replay
+from .judging import Change, changes
+from .parts import FEWEST_STRETCHES, Outcome, Part
+from .results import Row
+
+__all__ = ["held_out_rank", "length", "percent", "verdict"]
+
+_DAY = 86_400
+
+
+def verdict(
+    rows: Sequence[Row],
+    unseen: Mapping[str, Outcome],
+    reference: str,
+    earlier: Part,
+    later: Part,
+    p99: float | None,
+) -> list[str]:
+    """The recommendation, how it fared on the held-out part, and the reasons to doubt it."""
+    chosen = next((row for row in rows if row.recommended), None)
+    if chosen is None:
+        assert p99 is not None
+        return [_out_of_reach(rows, earlier, p99), *_caveats(earlier, later)]
+
+    is_untuned = chosen.yours or chosen.kind == "default"
+    notes = [f"Recommended, on the earlier part alone: {chosen.name}."]
+    if is_untuned:
+        notes.append("Nothing clearly wins: on the earlier part, no tuning was clearly better.")
+    if p99 is not None:
+        notes.append(_on_target(chosen, rows, later, p99))
+    defaults = [row for row in rows if row.kind == "default" and not row.yours]
+    rivals = {
+        reference: None,
+        min(defaults, key=lambda row: held_out_rank(row.later, p99)).name: None,
+        next(row.name for row in rows if row.kind == "fixed" and not row.yours): None,
+    }
+    by_name = {row.name: row for row in rows}
+    for rival in rivals:
+        if rival != chosen.name:
+            notes.append(_against(chosen, by_name[rival], unseen, p99))
+    room = 1 - later.floor.objective / by_name[reference].later.objective
+    if p99 is None and 0 < room < 0.1:
+        notes.append(_on_floor(reference, room, later))
+    return [*notes, *_caveats(earlier, later)]
+
+
+def held_out_rank(result: Replay, p99: float | None) -> tuple[float, float]:
+    """Lower is better. Under a target, those that meet it come first, by their server time."""
+    return (0, result.objective) if p99 is None else (max(result.p99, p99), result.server_time)
+
+
+def percent(change: Change) -> str:
+    """Such as "-15.2% (-18.0% to -12.3%)"."""
+    if change.low is None or change.high is None:
+        return _signed(change.value)
+    return f"{_signed(change.value)} ({_signed(change.low)} to {_signed(change.high)})"
+
+
+def length(seconds: float) -> str:
+    """A span of time in a unit that suits it."""
+    for unit, size in (("days", _DAY), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 1.95 * size:
+            return f"{seconds / size:,.1f} {unit}"
+    return f"{seconds:.3g} s"
+
+
+def _signed(share: float) -> str:
+    return f"{share:+.1%}" if share < 1 else f"{share:+,.0%}"
+
+
+def _against(chosen: Row, rival: Row, unseen: Mapping[str, Outcome], p99: float | None) -> str:
+    found = changes(unseen[chosen.name], unseen[rival.name])
+    change = found.objective if p99 is None else found.server_time
+    figures = f"server time {percent(found.server_time)}, p99 {percent(found.p99)}"
+    if p99 is None:
+        figures = f"objective {percent(change)}, {figures}"
+    if p99 is not None and max(rival.later.p99, chosen.later.p99) > p99:
+        meets = "misses" if rival.later.p99 > p99 else "meets"
+        meaning = f"That one {meets} the target, with a p99 of {rival.later.p99:.4g} s."
+    elif change.low is None:
+        meaning = (
+            "It lost, though that may be chance." if change.value > 0 else "That may be chance."
+        )
+    elif change.is_clear_fall:
+        meaning = "That is a clear gain."
+    elif change.is_clear_rise:
+        meaning = "It clearly lost, so do not prefer it on this evidence."
+    else:
+        meaning = "Neither clearly wins."
+    return f"Held out, against {rival.name}: {figures}. {meaning}"
+
+
+def _on_floor(reference: str, room: float, later: Part) -> str:
+    remark = f"No policy could cut the objective of {reference} by more than {room:.1%}"
+    even = 1 / later.setting.service_time
+    if later.setting.delay_weight < 2 * even:
+        return f"{remark}: the rest is the work itself."
+    return (
+        f"{remark}: at this delay weight, most of it is the requests' own service time. To save "
+        f"servers, set a p99, or a delay weight of {even:.3g}, at which a second of a request's "
+        "time and one of a server's count the same."
+    )
+
+
+def _on_target(chosen: Row, rows: Sequence[Row], later: Part, p99: float) -> str:
+    if chosen.later.p99 <= p99:
+        return (
+            f"Held out, it meets the target of {p99:g} s, with a p99 of {chosen.later.p99:.4g} s."
+        )
+    if later.floor.p99 > p99:
+        rest = f"It cannot be met there: service alone has a p99 of {later.floor.p99:.4g} s."
+    else:
+        rest = f"Of the {len(rows)} rows, {sum(x.later.p99 <= p99 for x in rows)} met it."
+    return (
+        f"Held out, it misses the target of {p99:g} s, with a p99 of {chosen.later.p99:.4g} s, so "
+        f"do not rely on it. {rest}"
+    )
+
+
+def _out_of_reach(rows: Sequence[Row], earlier: Part, p99: float) -> str:
+    opening = f"The target of {p99:g} s cannot be met, so nothing is recommended."
+    if earlier.floor.p99 > p99:
+        return (
+            f"{opening} Service alone, with no waiting, has a p99 of {earlier.floor.p99:.4g} s on "
+            "the earlier part."
+        )
+    closest = min(rows, key=lambda row: row.earlier.p99)
+    return (
+        f"{opening} On the earlier part the closest was {closest.name}, with a p99 of "
+        f"{closest.earlier.p99:.4g} s. A limit on servers or setups, or a cold start, is in the way."
+    )
+
+
+def _caveats(earlier: Part, later: Part) -> list[str]:
+    notes, setting = [], later.setting
+    shortest = min(earlier.trace.duration, later.trace.duration)
+    if min(earlier.stretches, later.stretches) < FEWEST_STRETCHES:
+        notes.append(
+            "The log is too short to tell a gain from chance. An interval needs a part of "
+            f"{length(FEWEST_STRETCHES * setting.shortest_stretch)} and 100 requests; the earlier "
+            f"has {length(earlier.trace.duration)} and {len(earlier.trace):,}, and the later "
+            f"{length(later.trace.duration)} and {len(later.trace):,}."
+        )
+    elif shortest < 0.95 * _DAY:
+        notes.append(
+            f"The log is too short to show a daily cycle: a part spans {length(shortest)}. The "
+            "settings and the intervals hold only for traffic like it."
+        )
+    if not 2 / 3 < later.load / earlier.load < 3 / 2:
+        notes.append(
+            f"The load changed: it keeps {earlier.load:.3g} servers busy in the earlier part, and "
+            f"{later.load:.3g} in the later."
+        )
+    if (limit := setting.cluster.max_servers) and later.load >= limit:
+        notes.append(f"The later part overloads the limit of {limit:,} servers under any policy.")
+    return notes

@@ -1,0 +1,107 @@
+"""A tuning: server time against p99 for the candidates, and load and replicas over time."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from .scales import MARKERS, TradeOff, short, time_unit
+from .style import COLOURS, styled
+
+__all__ = ["frontier", "frontier_figure", "timeline_figure"]
+
+_POINTS = 600
+
+
+def frontier_figure(tuning: Any, title: str = "") -> Figure:
+    """Draw every candidate of `tune` on the earlier part, and its rows on the held-out part."""
+    with styled():
+        figure = Figure(figsize=(11, 5 + 0.22 * len(tuning.rows)), layout="constrained")
+        seen, unseen = figure.subfigures(1, 2)
+        tried = np.vstack(list(tuning.candidates.values()))
+        best = frontier(np.vstack([tried, [_point(row.earlier) for row in tuning.rows]]))
+        highest = 2 * np.median([row.earlier.p99 for row in tuning.rows])
+        trade = _draw_rows(seen, tuning, "earlier", best[best[:, 1] <= highest])
+        trade.plot(*tried.T, ls="", marker=".", ms=3, color="#bbbbbb", label="candidates", zorder=1)
+        trade.plot(*best.T, drawstyle="steps-post", color="black", lw=1, label="frontier", zorder=1)
+        trade.axes.set_title("The earlier part, which the search saw", loc="left")
+        trade = _draw_rows(unseen, tuning, "later", ())
+        trade.axes.set_title("The later part, held out", loc="left")
+        for half in (seen, unseen):
+            half.legend(loc="outside lower center", fontsize=8)
+        figure.suptitle(short(title, 130))
+    return figure
+
+
+def timeline_figure(tuning: Any, title: str = "") -> Figure:
+    """Draw the load and the replicas of each row of `tune`, over both parts."""
+    with styled():
+        figure = Figure(figsize=(11, 1.2 + 1.05 * len(tuning.rows)), layout="constrained")
+        strips = figure.subplots(len(tuning.rows), sharex=True, squeeze=False)[:, 0]
+        loads = [part.load_over_time() for part in tuning.parts]
+        end = loads[1][-1, 0]
+        unit, size = time_unit(end)
+        timelines = [
+            [x.timeline[:_POINTS] for x in (row.earlier, row.later)] for row in tuning.rows
+        ]
+        peaks = np.array([max(x[:, 2].max() for x in pair) for pair in timelines])
+        highest_load = max(load[:, 1].max() for load in loads)
+        shared = max(highest_load, *peaks[peaks <= 3 * max(peaks.min(), highest_load)])
+        for axes, row, pair, peak in zip(strips, tuning.rows, timelines, peaks, strict=True):
+            colour = COLOURS[1] if row.recommended else COLOURS[0]
+            for part, load, timeline in zip(tuning.parts, loads, pair, strict=True):
+                edges = np.r_[part.start, load[:, 0]] / size
+                area = axes.stairs(load[:, 1], edges, fill=True, color="#bbbbbb")
+                edges = (part.start + np.r_[0, timeline[:, 0]]) / size
+                line = axes.stairs(timeline[:, 2], edges, baseline=None, color=colour, lw=0.8)
+            cut = axes.axvline(tuning.split / size, color="black", ls="--", lw=1)
+            axes.set_title(short(_label(row), 110), loc="left", pad=2)
+            remark = "its own scale" if peak > shared else ""
+            axes.set_title(remark, loc="right", pad=2, color="#666666")
+            axes.set(xlim=(0, end / size), ylim=(0, 1.08 * max(peak, shared)))
+            axes.yaxis.set_major_locator(MaxNLocator(3))
+            axes.yaxis.set_major_formatter("{x:,.10g}")
+        strips[-1].set_xlabel(f"{unit} from the first arrival")
+        figure.supylabel(f"servers: mean over each of {2 * _POINTS:,} intervals", fontsize=9)
+        labels = ["load: the work that arrives", "replicas", "the held-out part begins"]
+        figure.legend([area, line, cut], labels, loc="outside lower center", ncols=3)
+        figure.suptitle(short(title, 130))
+    return figure
+
+
+def frontier(points: np.ndarray) -> np.ndarray:
+    """The points that no other beats on both axes, from left to right."""
+    points = points[np.lexsort(points.T[::-1])]
+    lowest_before = np.r_[np.inf, np.minimum.accumulate(points[:-1, 1])]
+    return points[points[:, 1] < lowest_before]
+
+
+def _draw_rows(figure: Any, tuning: Any, part: str, also: Any) -> TradeOff:
+    points = [_point(getattr(row, part)) for row in tuning.rows]
+    floor = tuning.parts[part == "later"].floor
+    also = [*also, (floor.server_time, floor.p99)]
+    if tuning.p99 is not None:
+        also.append((floor.server_time, tuning.p99))
+    trade = TradeOff(figure.subplots(), points, also)
+    for i, (row, point) in enumerate(zip(tuning.rows, points, strict=True)):
+        style = {"color": COLOURS[i % len(COLOURS)], "marker": MARKERS[i % len(MARKERS)], "ms": 7}
+        if row.recommended:
+            style |= {"marker": "*", "ms": 15, "zorder": 4}
+        if row.kind == "default":
+            style |= {"mec": "black", "mew": 1.5}
+        trade.mark(_label(row), *point, **style)
+    trade.mark("floor: the work itself", floor.server_time, floor.p99, color="black", marker="+")
+    if tuning.p99 is not None:
+        trade.axes.axhline(tuning.p99, color="#666666", ls=":", label=f"target: {tuning.p99:g} s")
+    trade.axes.set_ylabel("p99 of the response time (s)")
+    return trade
+
+
+def _point(result: Any) -> tuple[float, float]:
+    return result.server_time, result.p99
+
+
+def _label(row: Any) -> str:
+    name = f"{row.name}, default" if row.kind == "default" and not row.yours else row.name
+    return f"{name}: recommended" if row.recommended else name

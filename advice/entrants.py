@@ -19,6 +19,7 @@ __all__ = ["Entrant", "defaults_of", "entrants_from", "recommend"]
 
 # With no interval to go by, a change has to save this much on the part that it was fitted to.
 _LEAST_UNCERTAIN_SAVING = 0.1
+_TIE = 0.005
 
 
 class Entrant(NamedTuple):
@@ -76,16 +77,22 @@ def entrants_from(
 
 
 def recommend(
-    ranked: Sequence[Entrant], outcomes: Mapping[str, Outcome], goal: Goal
+    entrants: Sequence[Entrant], outcomes: Mapping[str, Outcome], goal: Goal
 ) -> Entrant | None:
-    """The best on the earlier part, unless it does not clearly beat what needs no tuning."""
-    ranked = [x for x in ranked if x.is_deployable]
-    best, standing = ranked[0], goal.score(outcomes[ranked[0].name]).standing
+    """The best on the earlier part, unless it does not clearly beat what needs no tuning.
+
+    `entrants` come with the simplest to run first, which wins a near tie.
+    """
+    scores = {x.name: goal.score(outcomes[x.name]) for x in entrants if x.is_deployable}
+    entrants = [x for x in entrants if x.is_deployable]
+    ranked = sorted(entrants, key=lambda x: scores[x.name])
+    standing, shortfall, cost = scores[ranked[0].name]
     if standing == MISSES:
         return None
+    best = next(x for x in entrants if scores[x.name] <= (standing, shortfall, cost * (1 + _TIE)))
     untuned = [x for x in ranked if x.yours][:1] + [x for x in ranked if x.kind == "default"][:1]
     for other in untuned:
-        if goal.score(outcomes[other.name]).standing == standing:
+        if scores[other.name].standing == standing:
             found = changes(outcomes[best.name], outcomes[other.name])
             change = found.objective if goal.p99 is None else found.server_time
             is_large = change.high is None and change.value < -_LEAST_UNCERTAIN_SAVING

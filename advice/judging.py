@@ -13,6 +13,8 @@ __all__ = ["MEETS", "MISSES", "Change", "Changes", "Goal", "Score", "changes"]
 MEETS, BARELY_MEETS, MISSES = range(3)
 _CONFIDENCE = 0.95
 _SLOW_SHARE = 0.01
+# A change that prints as 0.0% is no change, however narrow its interval.
+_ROUNDING = 0.0005
 
 
 class Score(NamedTuple):
@@ -32,11 +34,11 @@ class Change(NamedTuple):
 
     @property
     def is_clear_fall(self) -> bool:
-        return self.high is not None and self.high < 0
+        return self.high is not None and self.high < -_ROUNDING
 
     @property
     def is_clear_rise(self) -> bool:
-        return self.low is not None and self.low > 0
+        return self.low is not None and self.low > _ROUNDING
 
 
 class Changes(NamedTuple):
@@ -53,7 +55,7 @@ class Goal:
 
     def __init__(self, part: Part, p99: float | None) -> None:
         self.p99 = p99
-        self._unavoidable = None if p99 is None else part.slow_by_nature(p99)
+        self._unavoidable = part.slow_by_nature(p99 or math.inf)
 
     def score(self, outcome: Outcome) -> Score:
         result = outcome.result
@@ -88,7 +90,7 @@ def changes(outcome: Outcome, reference: Outcome) -> Changes:
 
     Both policies meet the same requests in each stretch, so what the traffic does cancels.
     """
-    ours, theirs = (_without_each_stretch(x) for x in (outcome, reference))
+    ours, theirs = outcome.without_each_stretch, reference.without_each_stretch
     found = []
     for i, name in enumerate(Changes._fields):
         top, bottom = getattr(outcome.result, name), getattr(reference.result, name)
@@ -100,14 +102,3 @@ def changes(outcome: Outcome, reference: Outcome) -> Changes:
         width = math.exp(stdtrit(len(ours) - 1, (1 + _CONFIDENCE) / 2) * error)
         found.append(Change(ratio - 1, ratio / width - 1, ratio * width - 1))
     return Changes(*found)
-
-
-def _without_each_stretch(outcome: Outcome) -> np.ndarray:
-    """A row of the four measures for each stretch that is left out, up to constant factors."""
-    rows = []
-    for i in range(len(outcome.costs) if len(outcome.costs) > 1 else 0):
-        rest = np.concatenate(outcome.responses[:i] + outcome.responses[i + 1 :])
-        costs, server_times = (np.delete(x, i).sum() for x in (outcome.costs, outcome.server_times))
-        speeds = (rest.mean(), np.percentile(rest, 99)) if len(rest) else (0, 0)
-        rows.append([costs, server_times, *speeds])
-    return np.array(rows)

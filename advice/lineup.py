@@ -3,11 +3,12 @@
 import math
 import time
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from ..baselines import FixedPool, KubernetesHPA
+from ..baselines.autoscalers import Autoscaler
 from ..baselines.base import MOST_TERMS
 from ..baselines.catalogue import AUTOSCALERS
 from ..logs import Trace
@@ -55,13 +56,13 @@ class _Runner:
     setup: str
     cluster: Cluster
     deadline: float
-    seconds_each: float
     rows: dict[str, tuple[Any, Replay]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     def run(self, policy: Any, is_warm: bool = False, is_timed: bool = True) -> Replay:
         cluster = replace(self.cluster, warm_start=True) if is_warm else self.cluster
-        limit = min(self.deadline, time.monotonic() + self.seconds_each) if is_timed else math.inf
+        # Half of what is left, so that one slow policy does not shut out those after it.
+        limit = (time.monotonic() + self.deadline) / 2 if is_timed else math.inf
         options = self.seed, self.service, self.setup, cluster, limit
         return play(policy, self.trace, self.system, *options).result
 
@@ -69,7 +70,13 @@ class _Runner:
         if self.cluster.concurrency > 1 and assumes_one_request(policy):
             self.notes.append(f"{name} is left out: it assumes one request a server.")
             return
-        is_autoscaler = isinstance(policy, AUTOSCALERS)
+        is_autoscaler = isinstance(policy, Autoscaler)
+        load = self.system.arrival_rate / self.system.service_rate / self.cluster.concurrency
+        if isinstance(policy, Autoscaler) and load >= (policy.max_replicas or math.inf):
+            self.notes.append(
+                f"{name} is overloaded: it stops at {policy.max_replicas:,} replicas, and the log "
+                f"keeps {load:,.1f} busy."
+            )
         try:
             self.rows[name] = policy, self.run(policy, is_timed=not is_autoscaler)
         except OutOfTime:
@@ -87,7 +94,9 @@ class _Runner:
 
         def objective(size: int) -> float:
             if size not in results:
-                results[size] = self.run(FixedPool(size), is_warm)
+                # The same pool, in a form that never has to ask Python about a long queue.
+                pinned = KubernetesHPA(period=1e9, min_replicas=size, max_replicas=size)
+                results[size] = self.run(pinned, is_warm)
             return results[size].objective
 
         size = best_size(objective, least, int(min(site.max_servers, MOST_TERMS)))
@@ -114,15 +123,16 @@ def replay_all(
     allowed = _SECONDS * max(1, len(trace) / 1e6)
     seconds = max(allowed - seconds_spent, allowed / 2)
     deadline = time.monotonic() + seconds
-    runner = _Runner(trace, system, seed, service, setup, cluster, deadline, seconds / 2)
+    runner = _Runner(trace, system, seed, service, setup, cluster, deadline)
     policies = {kind.__name__: kind() for kind in AUTOSCALERS} | dict(extra)
     total = len(policies) + 2 + _USUAL_OFFERS
     predicted: dict[str, Performance] = {}
     has_model = cluster.concurrency == 1
-    # The optimum has to be replayed too, once it is solved.
-    source = offers(system, extra, deadline - seconds / 8) if has_model else nullcontext(iter(()))
 
-    with source as offered:
+    with ExitStack() as stack:
+        # The optimum has to be replayed too, once it is solved.
+        solved_by = deadline - seconds / 8
+        offered = stack.enter_context(offers(system, extra, solved_by)) if has_model else ()
         for done, (name, policy) in enumerate(policies.items(), 1):
             runner.add(name, policy, is_yours=name in extra)
             if isinstance(policy, PolicyTable) and policy.system != system:
@@ -133,9 +143,9 @@ def replay_all(
         pool, sized = _add_best_pool(runner)
         warm = _warm_rows(runner)
         for done, offer in enumerate(offered, len(policies) + 2):
-            if offer.policy is not None:
-                if pool is not None and offer.policy == pool:
-                    del runner.rows[sized]
+            if pool is not None and offer.policy == pool:
+                runner.rows[offer.name] = runner.rows.pop(sized)
+            elif offer.policy is not None:
                 runner.add(offer.name, offer.policy)
             if offer.predicted:
                 predicted[offer.name] = offer.predicted

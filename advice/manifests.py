@@ -45,7 +45,7 @@ _TO_DO = {
 
 
 class _Text(str):
-    """A value that is always quoted. PyYAML would leave 1e3 or y bare, and Kubernetes misread it."""
+    """A value that is always quoted. PyYAML leaves 1e3 or y bare, which Kubernetes misreads."""
 
 
 class _Dumper(yaml.SafeDumper):

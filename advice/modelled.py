@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 from ..baselines import OffWhenIdle
 from ..baselines.catalogue import BASELINES
-from ..mdp.control import Timed
 from ..mdp.performance import Performance
 from ..mdp.scoring.evaluation import evaluate
 from ..mdp.solver.caps import first_caps
@@ -105,7 +104,7 @@ def _offers(system: SingleSite, extra: Mapping[str, Any]) -> Iterator[Offer]:
     for name, policy in extra.items() if fitted == system else ():
         # Not every policy that can be played has an exact score.
         with suppress(ValueError):
-            if not isinstance(policy, Timed) and not (score := evaluate(policy, system)).saturated:
+            if not (score := evaluate(policy, system)).saturated:
                 predicted = Performance(score.objective, score.response_time, score.cost)
                 yield Offer(name, predicted=predicted)
 

@@ -51,13 +51,26 @@ class Floor(NamedTuple):
     p99: float
 
 
-class Outcome(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Outcome:
     """A replay, with its total cost, its server time and its response times in each stretch."""
 
     result: Replay
     costs: np.ndarray
     server_times: np.ndarray
     responses: list[np.ndarray]
+
+    @cached_property
+    def without_each_stretch(self) -> np.ndarray:
+        """A row for each stretch left out: total cost, server time, mean response time and p99."""
+        rows = []
+        for i in range(len(self.costs) if len(self.costs) > 1 else 0):
+            rest = np.concatenate(self.responses[:i] + self.responses[i + 1 :])
+            totals = (np.delete(x, i).sum() for x in (self.costs, self.server_times))
+            rows.append(
+                [*totals, *((rest.mean(), np.percentile(rest, 99)) if len(rest) else (0, 0))]
+            )
+        return np.array(rows)
 
 
 @dataclass(frozen=True)
@@ -131,7 +144,7 @@ class Part:
         edges = marks[[*range(0, MARKS_OVER_TRACE, MARKS_OVER_TRACE // self.stretches), -1]]
         _, request_times, server_times, _ = np.diff(edges, axis=0).T
         # A server has the same price in both parts, whatever the sizes of their requests.
-        cost = result.server_time / x.service_time / self.trace.duration
+        cost = 1 / x.service_time * result.server_time / self.trace.duration
         return Outcome(
             replace(result, cost=cost, objective=result.objective + (cost - result.cost)),
             x.delay_weight * request_times + server_times / x.service_time,

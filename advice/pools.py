@@ -1,5 +1,6 @@
 """The best fixed pool for a trace, and which policies can use servers with several slots."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -14,19 +15,26 @@ __all__ = ["assumes_one_request", "best_size"]
 
 
 def best_size(score: Callable[[int], Any], least: int, most: int) -> int:
-    """The size with the lowest score, if scores fall and then rise. Steps double, and then halve."""
+    """The least size with the lowest score, if scores fall and then rise.
+
+    Steps grow until the score rises, and a golden-section search closes in.
+    """
     score = cache(score)
-
-    def is_enough(size: int) -> bool:
-        return size >= most or score(size) <= score(size + 1)
-
-    low, high, step = least, least, 1
-    while not is_enough(high):
-        low, high, step = high + 1, min(most, high + step), 2 * step
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (low, middle) if is_enough(middle) else (middle + 1, high)
-    return high
+    # A pool's spare servers go by the square root of its load.
+    low, best, step = least - 1, least, math.isqrt(least)
+    while (high := best + step) <= most and score(high) < score(best):
+        low, best, step = best, high, 2 * step
+    high = min(high, most + 1)
+    while high - low > 2:
+        if best - low > high - best:
+            other = best - max(1, round(0.382 * (best - low)))
+            is_better = score(other) <= score(best)
+            low, best, high = (low, other, best) if is_better else (other, best, high)
+        else:
+            other = best + max(1, round(0.382 * (high - best)))
+            is_better = score(other) < score(best)
+            low, best, high = (best, other, high) if is_better else (low, best, other)
+    return best
 
 
 def assumes_one_request(policy: Any) -> bool:

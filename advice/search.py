@@ -1,4 +1,4 @@
-"""The search for one autoscaler's settings: a scatter, then CMA-ES, then back toward the defaults."""
+"""The search for one autoscaler's settings: a scatter, CMA-ES, and then back toward defaults."""
 
 from collections.abc import Callable
 

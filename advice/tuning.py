@@ -1,4 +1,4 @@
-"""`tune`: from a trace to autoscaler settings, chosen on its earlier part and judged on the rest."""
+"""`tune`: autoscaler settings, chosen on the earlier part of a trace and judged on the rest."""
 
 import math
 from bisect import bisect_left
@@ -109,8 +109,8 @@ def tune(
         found, candidates = _searched(earlier, goal, families, ceiling, trials, on_progress)
     entrants = [*yours, *defaults_of(families, ceiling, max_servers), *found]
     seen = {x.name: earlier.replay(x.policy) for x in entrants}
-    entrants.sort(key=lambda x: goal.score(seen[x.name]))
     chosen = recommend(entrants, seen, goal)
+    entrants.sort(key=lambda x: goal.score(seen[x.name]))
 
     # Only now is the later part replayed.
     unseen = {x.name: later.replay(x.policy) for x in entrants}

@@ -30,6 +30,11 @@ def verdict(
     notes = [f"Recommended, on the earlier part alone: {chosen.name}."]
     if is_untuned:
         notes.append("Nothing clearly wins: on the earlier part, no tuning was clearly better.")
+    elif chosen.kind == "fixed":
+        notes.append(
+            "Tuning found nothing better than a fixed pool. Unlike the tuned rows, it cannot "
+            "follow a load that grows."
+        )
     if p99 is not None:
         notes.append(_on_target(chosen, rows, later, p99))
     defaults = [row for row in rows if row.kind == "default" and not row.yours]
@@ -78,6 +83,8 @@ def _against(chosen: Row, rival: Row, unseen: Mapping[str, Outcome], p99: float 
     figures = f"server time {percent(found.server_time)}, p99 {percent(found.p99)}"
     if p99 is None:
         figures = f"objective {percent(change)}, {figures}"
+    if all(abs(x.value) < 0.0005 for x in found):
+        return f"Held out, it does no better or worse than {rival.name}."
     if p99 is not None and max(rival.later.p99, chosen.later.p99) > p99:
         meets = "misses" if rival.later.p99 > p99 else "meets"
         meaning = f"That one {meets} the target, with a p99 of {rival.later.p99:.4g} s."
@@ -131,7 +138,7 @@ def _out_of_reach(rows: Sequence[Row], earlier: Part, p99: float) -> str:
     closest = min(rows, key=lambda row: row.earlier.p99)
     return (
         f"{opening} On the earlier part the closest was {closest.name}, with a p99 of "
-        f"{closest.earlier.p99:.4g} s. A limit on servers or setups, or a cold start, is in the way."
+        f"{closest.earlier.p99:.4g} s. A limit on servers, or a cold start, is in the way."
     )
 
 

@@ -120,6 +120,6 @@ def title_of(log: Log, system: SingleSite, cluster: Cluster) -> str:
     """A plot's title."""
     slots = f", {cluster.concurrency} requests a server" if cluster.concurrency > 1 else ""
     return (
-        f"{log.name:.60}: service {log.service_time:.4g} s, setup {system.setup_time:g} s, "
+        f"{log.name:.40}: service {log.service_time:.4g} s, setup {system.setup_time:g} s, "
         f"ω = {system.delay_weight:g}{slots}"
     )

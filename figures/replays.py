@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from .scales import MARKERS, TradeOff, short, time_unit
+from .scales import MARKERS, TradeOff, finish_strip, height_for, short, strip_tops, time_unit
 from .style import COLOURS, styled
 
 __all__ = ["replay_figure"]
@@ -34,7 +33,7 @@ def replay_figure(results: Mapping[str, Any], title: str = "") -> Figure:
         trade.axes.set_ylabel("response time (s): p99, and a line down to the mean")
         trade.axes.set_title("Lower and further left is better", loc="left")
         right.legend(loc="outside lower center", fontsize=8)
-        figure.suptitle(short(title, 130))
+        figure.suptitle(short(title, 110))
     return figure
 
 
@@ -45,23 +44,17 @@ def _draw_strips(figure: Any, results: Mapping[str, Any]) -> None:
     timelines = [result.timeline[:_POINTS] for result in results.values()]
     end = max(timeline[-1, 0] for timeline in timelines)
     unit, size = time_unit(end)
-    peaks = np.array([timeline[:, 1:].max() for timeline in timelines])
-    shared = peaks[peaks <= 3 * peaks.min()].max()
-    for axes, name, timeline, peak in zip(strips, results, timelines, peaks, strict=True):
+    tops = strip_tops([1.25 * height_for(timeline[:, 2]) for timeline in timelines])
+    for axes, name, timeline, top in zip(strips, results, timelines, tops, strict=True):
         time, requests, servers = np.vstack([[0, *timeline[0, 1:]], timeline]).T
         axes.fill_between(
             time / size, requests, step="pre", color="#bbbbbb", lw=0, label="requests"
         )
         axes.step(time / size, servers, color=COLOURS[0], lw=0.8, label="servers")
-        axes.set_title(short(name, 60), loc="left", pad=2)
-        top, remark = max(peak, shared), "its own scale" if peak > shared else ""
-        if peak > 3 * max(shared, servers.max()):
-            top = 1.5 * max(shared, servers.max())
-            remark = f"requests reach {requests.max():,.0f}"
-        axes.set_title(remark, loc="right", pad=2, color="#666666")
-        axes.set(xlim=(0, end / size), ylim=(0, 1.05 * top))
-        axes.yaxis.set_major_locator(MaxNLocator(3))
-        axes.yaxis.set_major_formatter("{x:,.10g}")
+        finish_strip(
+            axes, short(name, 44), top, top > min(tops), requests=requests, servers=servers
+        )
+        axes.set_xlim(0, end / size)
     strips[-1].set_xlabel(f"{unit} from the first arrival")
     figure.supylabel(f"mean over each of {_POINTS} intervals", fontsize=9)
     figure.legend(*strips[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)

@@ -1,13 +1,14 @@
 """Axes that stay readable over weeks, with long names, and when one policy is far off."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-__all__ = ["MARKERS", "TradeOff", "short", "time_unit", "wrapped"]
+__all__ = ["MARKERS", "TradeOff", "finish_strip", "height_for", "short", "strip_tops", "time_unit"]
 
 MARKERS = "osD^vPX<>hp"
 _FAR = 8
@@ -22,13 +23,37 @@ def time_unit(seconds: float) -> tuple[str, float]:
     return "seconds", 1
 
 
+def strip_tops(needs: Sequence[float]) -> list[float]:
+    """The height of each strip: one for all, but for those that need far more than most do."""
+    usual = np.quantile(needs, 0.5, method="lower")
+    shared = max(need for need in needs if need <= 2.5 * usual)
+    return [1.08 * max(need, shared, 1e-9) for need in needs]
+
+
+def height_for(servers: np.ndarray) -> float:
+    """Room for the servers, unless a spike would flatten all the rest."""
+    usual = float(np.quantile(servers, 0.9))
+    return min(float(servers.max()), 4 * usual) if usual else float(servers.max())
+
+
+def finish_strip(axes: Axes, name: str, top: float, is_apart: bool, **series: np.ndarray) -> None:
+    """Name a strip and set its height. A remark tells what does not fit."""
+    remarks = [f"{x} reach {_rounded(y.max())}" for x, y in series.items() if y.max() > top]
+    axes.set_title(name, loc="left", pad=2)
+    remark = ", ".join([*remarks, "own scale"] if is_apart else remarks)
+    axes.set_title(remark, loc="right", pad=2, color="#666666", fontsize=7.5)
+    axes.set_ylim(0, top)
+    axes.yaxis.set_major_locator(MaxNLocator(3))
+    axes.yaxis.set_major_formatter(_PLAIN)
+
+
 def short(name: str, most: int = 70) -> str:
     """One printable line. A long name loses its middle, since its end often tells it apart."""
     plain = "".join(x if x.isprintable() else ascii(x)[1:-1] for x in name)
     return plain if len(plain) <= most else f"{plain[: most - 16]}…{plain[-15:]}"
 
 
-def wrapped(name: str, width: int) -> str:
+def _wrapped(name: str, width: int) -> str:
     """At most two lines."""
     return textwrap.fill(short(name, 2 * width - 8), width)
 
@@ -44,8 +69,9 @@ class TradeOff:
         self.axes = axes
         points = np.maximum(np.array(points, dtype=float), 1e-9)
         self.unit, self._size = time_unit(points[:, 0].min())
-        # Each axis starts from the policy that is best on the two together.
-        centre = points[np.log(points).sum(axis=1).argmin()]
+        # An axis always holds half of the policies, and the one that is best on both together.
+        best = points[np.log(points).sum(axis=1).argmin()]
+        centre = np.maximum(best, np.quantile(points, 0.5, axis=0, method="lower"))
         points = np.vstack([points, np.reshape(also, (-1, 2))])
         self._limits = []
         for values, middle, name in zip(points.T, centre, "xy", strict=True):
@@ -72,7 +98,7 @@ class TradeOff:
 
     def mark(self, name: str, server_time: float, seconds: float, **style: Any) -> Any:
         """Draw one policy, hollow and at the edge if it is off the scale."""
-        place, label = self.clipped(server_time, seconds), wrapped(name, 48)
+        place, label = self.clipped(server_time, seconds), _wrapped(name, 48)
         if place != (server_time, seconds):
             amount = f"{_rounded(server_time / self._size)} {self.unit}, {_rounded(seconds)} s"
             label, style = f"{label}\noff the scale: {amount}", style | {"mfc": "white"}

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from .scales import MARKERS, TradeOff, short, time_unit
+from .scales import MARKERS, TradeOff, finish_strip, height_for, short, strip_tops, time_unit
 from .style import COLOURS, styled
 
 __all__ = ["frontier", "frontier_figure", "timeline_figure"]
@@ -18,7 +17,8 @@ def frontier_figure(tuning: Any, title: str = "") -> Figure:
     """Draw every candidate of `tune` on the earlier part, and its rows on the held-out part."""
     with styled():
         figure = Figure(figsize=(11, 5 + 0.22 * len(tuning.rows)), layout="constrained")
-        seen, unseen = figure.subfigures(1, 2)
+        halves = figure.add_gridspec(1, 2)
+        seen, unseen = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
         tried = np.vstack(list(tuning.candidates.values()))
         best = frontier(np.vstack([tried, [_point(row.earlier) for row in tuning.rows]]))
         highest = 2 * np.median([row.earlier.p99 for row in tuning.rows])
@@ -30,7 +30,7 @@ def frontier_figure(tuning: Any, title: str = "") -> Figure:
         trade.axes.set_title("The later part, held out", loc="left")
         for half in (seen, unseen):
             half.legend(loc="outside lower center", fontsize=8)
-        figure.suptitle(short(title, 130))
+        figure.suptitle(short(title, 110))
     return figure
 
 
@@ -45,10 +45,10 @@ def timeline_figure(tuning: Any, title: str = "") -> Figure:
         timelines = [
             [x.timeline[:_POINTS] for x in (row.earlier, row.later)] for row in tuning.rows
         ]
-        peaks = np.array([max(x[:, 2].max() for x in pair) for pair in timelines])
-        highest_load = max(load[:, 1].max() for load in loads)
-        shared = max(highest_load, *peaks[peaks <= 3 * max(peaks.min(), highest_load)])
-        for axes, row, pair, peak in zip(strips, tuning.rows, timelines, peaks, strict=True):
+        replicas = [np.vstack(pair)[:, 2] for pair in timelines]
+        work = np.vstack(loads)[:, 1]
+        tops = strip_tops([max(height_for(x), height_for(work)) for x in replicas])
+        for axes, row, pair, top in zip(strips, tuning.rows, timelines, tops, strict=True):
             colour = COLOURS[1] if row.recommended else COLOURS[0]
             for part, load, timeline in zip(tuning.parts, loads, pair, strict=True):
                 edges = np.r_[part.start, load[:, 0]] / size
@@ -56,17 +56,14 @@ def timeline_figure(tuning: Any, title: str = "") -> Figure:
                 edges = (part.start + np.r_[0, timeline[:, 0]]) / size
                 line = axes.stairs(timeline[:, 2], edges, baseline=None, color=colour, lw=0.8)
             cut = axes.axvline(tuning.split / size, color="black", ls="--", lw=1)
-            axes.set_title(short(_label(row), 110), loc="left", pad=2)
-            remark = "its own scale" if peak > shared else ""
-            axes.set_title(remark, loc="right", pad=2, color="#666666")
-            axes.set(xlim=(0, end / size), ylim=(0, 1.08 * max(peak, shared)))
-            axes.yaxis.set_major_locator(MaxNLocator(3))
-            axes.yaxis.set_major_formatter("{x:,.10g}")
+            name, servers = short(_label(row), 90), np.vstack(pair)[:, 2]
+            finish_strip(axes, name, top, top > min(tops), loads=work, replicas=servers)
+            axes.set_xlim(0, end / size)
         strips[-1].set_xlabel(f"{unit} from the first arrival")
         figure.supylabel(f"servers: mean over each of {2 * _POINTS:,} intervals", fontsize=9)
         labels = ["load: the work that arrives", "replicas", "the held-out part begins"]
         figure.legend([area, line, cut], labels, loc="outside lower center", ncols=3)
-        figure.suptitle(short(title, 130))
+        figure.suptitle(short(title, 110))
     return figure
 
 
@@ -85,7 +82,11 @@ def _draw_rows(figure: Any, tuning: Any, part: str, also: Any) -> TradeOff:
         also.append((floor.server_time, tuning.p99))
     trade = TradeOff(figure.subplots(), points, also)
     for i, (row, point) in enumerate(zip(tuning.rows, points, strict=True)):
-        style = {"color": COLOURS[i % len(COLOURS)], "marker": MARKERS[i % len(MARKERS)], "ms": 7}
+        style: dict[str, Any] = {
+            "color": COLOURS[i % len(COLOURS)],
+            "marker": MARKERS[i % len(MARKERS)],
+            "ms": 7,
+        }
         if row.recommended:
             style |= {"marker": "*", "ms": 15, "zorder": 4}
         if row.kind == "default":

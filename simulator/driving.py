@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..mdp.actions import Action, check_actions, is_allowed
+from ..mdp.actions import Action, check_actions
 from ..mdp.control import Cluster, Policy, Rule, Scaler, Timed
 from ..mdp.systems import SingleSite, System
 from ..mdp.tables import PolicyTable
@@ -75,15 +75,15 @@ def _from_tiles(policy: Rule | PolicyTable, engine: Engine) -> RunUntil:
         caps[:] = policy.caps.requests, policy.caps.servers[0], policy.caps.setups[0]
 
     def fetch_tile() -> None:
-        slot = tile_slot(*pool.counts())
-        corners[slot] = [x - x % TILE for x in pool.counts()]
+        counts = pool.counts()
+        slot = tile_slot(*counts)
+        corners[slot] = [x - x % TILE for x in counts]
         n, m, a = states = corners[slot, :, None] + _OFFSETS
         actions = (
             policy.actions(n, m, a) if isinstance(policy, Rule) else policy.actions_in(states.T)
         )
         check_actions(actions, len(Action))
-        allowed = [is_allowed(x, m, a, pool.max_servers, pool.max_setups) for x in Action]
-        tiles[slot].flat = np.where(np.choose(actions, allowed), actions, Action.NC)
+        tiles[slot] = actions.reshape(tiles.shape[1:])
 
     def run_until(until: int) -> None:
         while engine.run_compiled(table_loop, until, corners, tiles, caps) == UNKNOWN_STATE:

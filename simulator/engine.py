@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from weakref import proxy
 
 import numpy as np
 
@@ -214,14 +215,17 @@ class Engine:
         self.run: Any = self._runs[0]
         raw = self._runs.view(np.uint8).data
         self._whole, self._real = raw.cast("q"), raw.cast("d")
-        self.pools = [SitePool(self._sites, i, self._give) for i in range(len(self._sites))]
+        # With a cycle of references, a search would pile up finished runs between collections.
+        give = partial(Engine._give, proxy(self))
+        self.pools = [SitePool(self._sites, i, give) for i in range(len(self._sites))]
         self._bind()
 
     def _bind(self) -> None:
         self._arrays = self._runs, self._sites, self._items, self._calendar
         # Each is compiled when it is first called, since the compiled loops need neither.
-        self._one_event: Callable[[], int] = partial(self._first_call, "_one_event", one_event)
-        self._one_order: Callable[..., int] = partial(self._first_call, "_one_order", one_order)
+        first_call = partial(Engine._first_call, proxy(self))
+        self._one_event: Callable[[], int] = partial(first_call, "_one_event", one_event)
+        self._one_order: Callable[..., int] = partial(first_call, "_one_order", one_order)
 
     def _first_call(self, name: str, function: Callable[..., int], *arguments: int) -> int:
         fast = partial(compiled(function, *self._arrays, *map(int, arguments)), *self._arrays)

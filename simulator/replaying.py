@@ -117,6 +117,7 @@ def play(
     rng = np.random.default_rng(count("seed", seed, least=0, most=2**128))
     engine = start_engine(system, rng, trace, service, setup, cluster=cluster)
     engine.deadline = deadline
+    engine.check_deadline()
     engine.keep_records(trace.duration)
     if cluster.warm_start:
         engine.opening_load = _opening_load(trace, system)

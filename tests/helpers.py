@@ -70,3 +70,12 @@ def run(*arguments):
     done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def waves(period, cycles, rate, seed=0):
+    """Poisson arrivals whose rate swings between a tenth of `rate` and nearly twice it."""
+    rng = np.random.default_rng(seed)
+    times = rng.uniform(0, period * cycles, int(2 * rate * period * cycles))
+    return sa.Trace(
+        times[2 * rng.random(len(times)) < 1 + 0.9 * np.sin(2 * np.pi * times / period)]
+    )

@@ -41,7 +41,9 @@ class Autoscaler(Baseline, Scaler):
 
     def changed_settings(self) -> dict[str, Any]:
         """The keywords that rebuild it."""
-        settings = ((x, getattr(self, x.name)) for x in fields(self))  # type: ignore[arg-type]
+        # A dataclass lists inherited fields first, and those are the finer points.
+        ordered = sorted(fields(self), key=lambda x: x.name.startswith("scale_"))  # type: ignore[arg-type]
+        settings = ((x, getattr(self, x.name)) for x in ordered)
         return {x.name: value for x, value in settings if value != x.default}
 
     def __str__(self) -> str:

@@ -107,7 +107,7 @@ def replicas(kpa: Any, history: Any, now: float, stable: float, panic: float, re
 
 @compilable
 def _wake(kpa: Any, now: float, requests: int) -> tuple[float, float]:
-    """The activator reports a request at once. A window that has been silent throughout restarts."""
+    """The activator reports a request at once. A window that was silent throughout restarts."""
     stable, panic = kpa.stable_ticks * kpa.period, kpa.panic_ticks * kpa.period
     if now - kpa.zero_since >= stable:
         kpa.stable_since, stable = now, 1.0

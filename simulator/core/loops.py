@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from ...mdp.actions import Action
 from ...mdp.control import compilable
 from .events import advance, set_timer
 from .layout import (
@@ -21,7 +22,8 @@ from .servers import carry_out, has_room, scale_to
 
 TILE = 8
 """A policy's actions are fetched from Python for a cube of states with this side."""
-TILES = 2**13
+TILES = 32_749  # A prime, so that tiles along any line spread over the cache.
+_NC, _IA, _CA, _D = map(int, Action)
 
 
 def one_event(runs: Any, sites: Any, items: Any, calendar: Any) -> int:
@@ -92,10 +94,10 @@ def table_loop(
                 return SHORT
             if run.event != START and (n > caps[0] or m + a > caps[1] or a > caps[2]):
                 run.beyond_caps += 1
-            # Tiles hold only allowed actions.
+            # An action that is not allowed does nothing. The orders see to that, but for this case.
             action = tiles[slot, i, j, k]
-            if action:
-                order = BEGIN if action == 1 else CANCEL if action == 2 else STOP
+            if action != _NC and not (action == _D and a):
+                order = BEGIN if action == _IA else CANCEL if action == _CA else STOP
                 carry_out(run, site, items, calendar, order, 1)
             run.event, run.is_warming = ANSWERED, 0
         if _is_done(run, until):
@@ -109,7 +111,7 @@ def table_loop(
 @compilable
 def tile_slot(n: int, m: int, a: int) -> int:
     """Where the cache keeps a state's tile. Tiles that lie near one another do not collide."""
-    return (n // TILE + 83 * (m // TILE) + 1777 * (a // TILE)) % TILES
+    return (n // TILE + 181 * (m // TILE) + 5003 * (a // TILE)) % TILES
 
 
 @compilable

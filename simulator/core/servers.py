@@ -28,7 +28,7 @@ def has_room(run: Any, calendar: Any) -> bool:
 @compilable
 def carry_out(run: Any, site: Any, items: Any, calendar: Any, order: int, count: int) -> int:
     """Carry out an order. If room runs out, returns the count to give it again with, and else 0."""
-    if order == BEGIN or order == BEGIN_TOGETHER:
+    if order in (BEGIN, BEGIN_TOGETHER):
         return begin_setups(run, site, items, calendar, count, order == BEGIN_TOGETHER)
     if order == BEGIN_DEDICATED:
         if not has_room(run, calendar):

@@ -1,4 +1,5 @@
 import json
+import multiprocessing
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +42,7 @@ def test_the_command_replays_every_policy_and_plots(cli, log):
 
 
 def test_a_large_model_is_fitted_with_fewer_setups_at_once(cli, log, monkeypatch):
-    monkeypatch.setattr("serveralloc.advice.lineup._MOST_STATES", 2000)
+    monkeypatch.setattr("serveralloc.advice.modelled._MOST_STATES", 2000)
     result = cli("replay", log, "--service-time", 4, "--setup-time", 3, "--no-plot")
     assert "fitted optimum" in result.stdout
     assert "the fitted optimum assumes max_setups=" in result.stderr
@@ -58,3 +59,41 @@ def test_a_large_model_is_fitted_with_fewer_setups_at_once(cli, log, monkeypatch
 )
 def test_the_command_refuses_bad_input(cli, log, words, message):
     assert message in cli("replay", log, "--setup-time", 3, *words, fails=True).stderr
+
+
+def test_with_concurrency_the_rows_that_assume_one_request_a_server_are_left_out(cli, log):
+    words = ["replay", log, "--service-time", 9, "--setup-time", 3, "--concurrency", 4]
+    result = cli(
+        *words, "--max-servers", 2, "--policy", "Batching(2)", "--no-plot", "--format", "json"
+    )
+    rows = {row["name"]: row for row in json.loads(result.stdout)}
+    assert set(rows) == {
+        "KubernetesHPA",
+        "Knative",
+        "KEDA",
+        "FixedPool(servers=2), sized on the log",
+    }
+    assert "Batching(batch_size=2) (yours) is left out: it assumes one request" in result.stderr
+    assert "the fitted optimum and the predictions are left out" in result.stderr
+
+
+def test_the_command_says_when_its_cold_start_dominates(cli, log):
+    words = ["replay", log, "--service-time", 4, "--concurrency", 2, "--no-plot", "--setup-time"]
+    assert "The cold start dominates" in cli(*words, 120).stderr
+    assert "cold start" not in cli(*words, 120, "--warm-start").stderr
+    assert "cold start" not in cli(*words, 1).stderr
+
+
+def test_rows_that_cannot_be_had_in_time_are_left_out_with_a_note(cli, log, monkeypatch):
+    monkeypatch.setattr("serveralloc.advice.lineup._SECONDS", 0)
+    children = set(multiprocessing.active_children())
+    words = ["replay", log, "--service-time", 60, "--setup-time", 120, "--policy", "Proactive"]
+    result = cli(*words, "--no-plot", "--format", "json")
+    assert {row["name"] for row in json.loads(result.stdout)} == {
+        "KubernetesHPA",
+        "Knative",
+        "KEDA",
+    }
+    for name in ("Proactive (yours)", "The best fixed pool", "The fitted optimum"):
+        assert f"{name} is left out" in result.stderr
+    assert set(multiprocessing.active_children()) <= children

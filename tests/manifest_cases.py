@@ -1,0 +1,35 @@
+"""Settings that between them fill every field of each manifest."""
+
+import numpy as np
+
+from serveralloc import baselines as b
+from serveralloc.advice.spaces import Sizes, families_named
+
+BEHAVIOR = {
+    "scale_up_window": 45,
+    "scale_up_policies": [("Pods", 2, 60), ("Percent", 30, 120)],
+    "scale_up_select": "Min",
+    "scale_down_window": 3600,
+    "scale_down_select": "Disabled",
+}
+BY_HAND = [
+    b.KubernetesHPA(max_replicas=10),
+    b.KubernetesHPA(0.57, min_replicas=2, max_replicas=10, **BEHAVIOR),
+    b.KubernetesHPA(2.35, metric="requests", max_replicas=10, behavior=True),
+    b.KEDA(),
+    b.KEDA(target=1.1, polling_interval=5, cooldown_period=0, **BEHAVIOR),
+    b.Knative(),
+    b.Knative(0.29, 2, 300, 6, 1.1, scale_down_delay=90, retention_period=60, max_replicas=7),
+    b.Knative(target_burst_capacity=0, min_replicas=2),
+]
+
+
+def searchable(count=4):
+    """Both ends of each autoscaler's ranges in the search, and some points between."""
+    rng, found = np.random.default_rng(0), []
+    for family in families_named(None).values():
+        ranges = family.ranges(Sizes(load=3.2, peak=12, pool=6, ceiling=120))
+        for places in [[0] * len(ranges), [1] * len(ranges), *rng.random((count, len(ranges)))]:
+            pairs = zip(ranges.items(), places, strict=True)
+            found.append(family.build({name: x.value(float(at)) for (name, x), at in pairs}))
+    return found

@@ -138,7 +138,8 @@ def _out_of_reach(rows: Sequence[Row], earlier: Part, p99: float) -> str:
     closest = min(rows, key=lambda row: row.earlier.p99)
     return (
         f"{opening} On the earlier part the closest was {closest.name}, with a p99 of "
-        f"{closest.earlier.p99:.4g} s. A limit on servers, or a cold start, is in the way."
+        f"{closest.earlier.p99:.4g} s. A limit on servers or setups, or a cold start, is in "
+        "the way."
     )
 
 

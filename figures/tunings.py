@@ -37,8 +37,8 @@ def frontier_figure(tuning: Any, title: str = "") -> Figure:
 def timeline_figure(tuning: Any, title: str = "") -> Figure:
     """Draw the load and the replicas of each row of `tune`, over both parts."""
     with styled():
-        figure = Figure(figsize=(11, 1.2 + 1.05 * len(tuning.rows)), layout="constrained")
-        strips = figure.subplots(len(tuning.rows), sharex=True, squeeze=False)[:, 0]
+        figure = Figure(figsize=(11, 2.2 + 1.05 * len(tuning.rows)), layout="constrained")
+        first, *strips = figure.subplots(1 + len(tuning.rows), sharex=True)
         loads = [part.load_over_time() for part in tuning.parts]
         end = loads[1][-1, 0]
         unit, size = time_unit(end)
@@ -47,6 +47,12 @@ def timeline_figure(tuning: Any, title: str = "") -> Figure:
         ]
         replicas = [np.vstack(pair)[:, 2] for pair in timelines]
         work = np.vstack(loads)[:, 1]
+        # A sparse load would be lost under the replicas, so it also gets a strip of its own.
+        for part, load in zip(tuning.parts, loads, strict=True):
+            first.stairs(
+                load[:, 1], np.r_[part.start, load[:, 0]] / size, fill=True, color="#bbbbbb"
+            )
+        finish_strip(first, "The load alone", 1.08 * work.max(), is_apart=True)
         tops = strip_tops([max(height_for(x), height_for(work)) for x in replicas])
         for axes, row, pair, top in zip(strips, tuning.rows, timelines, tops, strict=True):
             colour = COLOURS[1] if row.recommended else COLOURS[0]

@@ -41,7 +41,10 @@ def compilable(function: _Function) -> _Function:
 
 
 def record(**fields: Any) -> np.dtype:
-    """The type of a record whose fields are attributes, in Python as in Numba."""
+    """The type of a record whose fields are attributes, in Python as in Numba.
+
+    In Python, NumPy's own attributes hide fields of the same name, such as `size` and `item`.
+    """
     return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
 
 

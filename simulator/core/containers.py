@@ -68,7 +68,7 @@ def schedule(run: Any, items: Any, calendar: Any, item: int, delay: float) -> No
         _move(calendar[(hole - 1) >> 1], calendar[hole])
         hole = (hole - 1) >> 1
     entry = calendar[hole]
-    entry.time, entry.ticket, entry.item = time, run.tickets, item
+    entry.time, entry.ticket, entry.subject = time, run.tickets, item
 
 
 @compilable
@@ -93,4 +93,4 @@ def _is_earlier(one: Any, other: Any) -> bool:
 
 @compilable
 def _move(source: Any, target: Any) -> None:
-    target.time, target.ticket, target.item = source.time, source.ticket, source.item
+    target.time, target.ticket, target.subject = source.time, source.ticket, source.subject

@@ -36,7 +36,7 @@ def advance(run: Any, sites: Any, items: Any, calendar: Any) -> int:
         return SHORT
 
     first = calendar[0]
-    while run.entries and items[first.item].ticket != first.ticket:
+    while run.entries and items[first.subject].ticket != first.ticket:
         drop_first_entry(run, calendar)
     due = first.time if run.entries else math.inf
     is_timer = run.timer_at < due or (run.timer_at == due and run.timer_ticket < first.ticket)
@@ -50,7 +50,7 @@ def advance(run: Any, sites: Any, items: Any, calendar: Any) -> int:
     if is_timer or not run.entries:
         run.timer_at, run.site = math.inf, 0
         return TIMER
-    item = first.item
+    item = first.subject
     drop_first_entry(run, calendar)
     run.site = items[item].site
     event = SETUP if items[item].place == SETTING_UP else DEPARTURE

@@ -86,7 +86,7 @@ ITEM = record(
     work=float,
     began=float,
     ticket=np.int64,  # A calendar entry with another ticket is out of date.
-    size=np.int64,  # For a setup, the servers that it brings.
+    servers=np.int64,  # For a setup, the servers that it brings.
     before=np.uint32,
     after=np.uint32,
     owner=np.uint32,  # For a setup, the request that waits for it alone, or 0.
@@ -96,4 +96,4 @@ ITEM = record(
 )
 """A request or a setup. The first few items are the heads of the sites' lists."""
 
-ENTRY = record(time=float, ticket=np.int64, item=np.int64)
+ENTRY = record(time=float, ticket=np.int64, subject=np.int64)

@@ -72,8 +72,8 @@ def begin_setups(run: Any, site: Any, items: Any, calendar: Any, count: int, tog
 
 @compilable
 def finish_setup(run: Any, site: Any, items: Any, calendar: Any, setup: int) -> None:
-    site.a -= items[setup].size
-    site.m += items[setup].size
+    site.a -= items[setup].servers
+    site.m += items[setup].servers
     if items[setup].owner:
         serve(run, site, items, calendar, items[setup].owner)
 
@@ -83,7 +83,7 @@ def cancel_setups(run: Any, site: Any, items: Any, count: int) -> None:
     while count > 0 and site.a and not is_on_last_server(run, site):
         count -= 1
         setup = pop_newest(items, site, SETTING_UP)
-        site.a -= items[setup].size
+        site.a -= items[setup].servers
         if items[setup].owner:
             _put_back(site, items, items[setup].owner)
         discard(run, items, setup)
@@ -123,7 +123,7 @@ def _begin_setup(run: Any, site: Any, items: Any, calendar: Any, size: int, owne
     site.a += size
     site.setups_begun += size
     setup = new_item(run, items, site)
-    items[setup].size, items[setup].owner = size, owner
+    items[setup].servers, items[setup].owner = size, owner
     append(items, site, SETTING_UP, setup)
     schedule(run, items, calendar, setup, run.setup_times[run.next_setup])
     run.next_setup += 1

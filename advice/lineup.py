@@ -165,7 +165,7 @@ def replay_all(
     if not runs:
         raise ValueError(f"no policy could be replayed. {' '.join(runner.notes)}")
     runs.sort(key=lambda run: run.result.objective)
-    return LineUp(runs, [*_on_cold_start(runs[0], warm, runner.rows), *runner.notes])
+    return LineUp(runs, [*_on_cold_start(runs, warm), *runner.notes])
 
 
 def _add_best_pool(runner: _Runner) -> tuple[FixedPool | None, str]:
@@ -179,30 +179,38 @@ def _add_best_pool(runner: _Runner) -> tuple[FixedPool | None, str]:
     return pool, name
 
 
-def _warm_rows(runner: _Runner) -> dict[Any, Replay]:
-    """The policies that a cold start hurts most, started warm."""
-    rows: dict[Any, Replay] = {}
+def _warm_rows(runner: _Runner) -> dict[str, Replay]:
+    """The autoscalers and the best fixed pool, which a cold start hurts most, started warm."""
+    rows: dict[str, Replay] = {}
     if not runner.cluster.warm_start:
         with suppress(OutOfTime, ValueError):
-            rows[KubernetesHPA()] = runner.run(KubernetesHPA(), is_warm=True)
-            rows |= [runner.best_pool(is_warm=True)]
+            for name, (policy, _) in runner.rows.items():
+                if isinstance(policy, Autoscaler):
+                    rows[name] = runner.run(policy, is_warm=True)
+            pool, result = runner.best_pool(is_warm=True)
+            rows[str(pool)] = result
     return rows
 
 
-def _on_cold_start(
-    best: Replayed, warm: Mapping[Any, Replay], rows: Mapping[str, tuple[Any, Replay]]
-) -> list[str]:
-    """A remark if a warm start would lower the best objective by 5%, or a p99 by a quarter."""
+def _on_cold_start(runs: list[Replayed], warm: Mapping[str, Replay]) -> list[str]:
+    """Remarks on the whole line-up, or else on single rows, that a warm start would change."""
     if not warm:
         return []
-    policy, result = min(warm.items(), key=lambda row: row[1].objective)
-    cold_p99 = min(
-        (cold.p99 for other, cold in rows.values() if type(other) is type(policy)), default=0.0
-    )
-    if result.objective > 0.95 * best.result.objective and result.p99 > 0.75 * cold_p99:
-        return []
+    best = runs[0].result
+    name, result = min(warm.items(), key=lambda row: row[1].objective)
+    if result.objective < best.objective and _is_much_better(result, best):
+        return [
+            f"The cold start dominates these scores. With --warm-start, {name} has an objective of "
+            f"{result.objective:.4g} and a p99 of {result.p99:.3g} s, where the best here has "
+            f"{best.objective:.4g} and {best.p99:.3g} s."
+        ]
     return [
-        f"The cold start dominates these scores. With --warm-start, {policy} has an objective of "
-        f"{result.objective:.4g} and a p99 of {result.p99:.3g} s, where the best here has "
-        f"{best.result.objective:.4g} and {best.result.p99:.3g} s."
+        f"The cold start dominates the score of {name}. With --warm-start, it has an objective of "
+        f"{warm[name].objective:.4g} and a p99 of {warm[name].p99:.3g} s."
+        for name, cold, _ in runs
+        if name in warm and _is_much_better(warm[name], cold)
     ]
+
+
+def _is_much_better(warm: Replay, cold: Replay) -> bool:
+    return warm.objective < 0.95 * cold.objective or warm.p99 < 0.75 * cold.p99

@@ -79,9 +79,13 @@ def test_with_concurrency_the_rows_that_assume_one_request_a_server_are_left_out
 
 def test_the_command_says_when_its_cold_start_dominates(cli, log):
     words = ["replay", log, "--service-time", 4, "--concurrency", 2, "--no-plot", "--setup-time"]
-    assert "The cold start dominates" in cli(*words, 120).stderr
+    assert "The cold start dominates these scores" in cli(*words, 120).stderr
     assert "cold start" not in cli(*words, 120, "--warm-start").stderr
-    assert "cold start" not in cli(*words, 1).stderr
+    # Only KEDA, which waits for its first poll, loses much to a quick setup.
+    remarks = [line for line in cli(*words, 1).stderr.splitlines() if "cold start" in line]
+    assert [line.split(".")[0] for line in remarks] == [
+        "The cold start dominates the score of KEDA"
+    ]
 
 
 def test_rows_that_cannot_be_had_in_time_are_left_out_with_a_note(cli, log, monkeypatch):

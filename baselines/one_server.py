@@ -1,7 +1,7 @@
 """Policies that switch one server, or all servers as one (the paper's IV-A and appendix B)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Self
@@ -11,12 +11,13 @@ import numpy as np
 from ..mdp.actions import toward
 from ..mdp.checks import count, optional_count, positive
 from ..mdp.control import Controller, Plant, Rule, Timed
+from ..mdp.model import tick_rate_with_bursts
 from ..mdp.performance import Performance, measures
 from ..mdp.systems import SingleSite, System, as_system, phases_of
 from . import formulas
 from .base import MOST_TERMS, SingleSiteBaseline, minimise
 from .fixed import AlwaysOn
-from .timers import MOST_STAGES, TickTimer, tick_rate_of
+from .timers import MOST_STAGES, TickTimer
 
 __all__ = ["AllTogether", "Batching", "HoldingOn", "best_single_server", "state_dependent_rates"]
 
@@ -121,7 +122,7 @@ class HoldingOn(_Holding):
         while most < MOST_STAGES and objective(most) < objective(most // 2):
             most = min(2 * most, MOST_STAGES)
         (ticks,) = minimise(objective, [most])
-        timer = cls(float(f"{ticks / tick_rate_of(system):.5g}"), None)
+        timer = cls(float(f"{ticks / tick_rate_with_bursts(system):.5g}"), None)
         return min(timer, cls(math.inf), key=lambda policy: policy.performance(system).objective)
 
     def check_playable(self, system: System) -> None:
@@ -131,6 +132,10 @@ class HoldingOn(_Holding):
     def performance(self, system: Any) -> Performance:
         timer = self._on_ticks(as_system(system))
         return timer.performance(as_system(system)) if timer else super().performance(system)
+
+    def at_ticks(self, system: System, rng: np.random.Generator) -> Callable[[Any], int] | None:
+        timer = self._on_ticks(system)
+        return timer.player(rng) if timer else None
 
     def _on_ticks(self, system: System) -> TickTimer | None:
         return TickTimer.lasting(self.hold_time, self.stages, system) if phases_of(system) else None

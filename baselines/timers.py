@@ -1,26 +1,23 @@
 """The hold-on timer under bursts, where it counts ticks, and its exact measures."""
 
 import math
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..mdp.actions import Action, toward
-from ..mdp.model import Model
+from ..mdp.model import Model, tick_rate_with_bursts
 from ..mdp.performance import Performance, measures_in
 from ..mdp.solver.caps import caps_for_rule, first_caps
 from ..mdp.solver.chains import long_run
 from ..mdp.systems import System, with_phase_visible
 
-__all__ = ["MOST_STAGES", "TickTimer", "tick_rate_of"]
+__all__ = ["MOST_STAGES", "TickTimer"]
 
 MOST_STAGES = 2000
-
-
-def tick_rate_of(system: System) -> float:
-    """Λ."""
-    return Model(system, first_caps(system)).tick_rate
 
 
 class TickTimer(NamedTuple):
@@ -36,7 +33,7 @@ class TickTimer(NamedTuple):
     @classmethod
     def lasting(cls, hold_time: float, stages: int | None, system: System) -> "TickTimer":
         """The timer with this mean. It has at most one stage for each tick."""
-        ticks = hold_time * tick_rate_of(system)
+        ticks = hold_time * tick_rate_with_bursts(system)
         if stages is None or stages >= ticks - 1e-3:
             return cls(1, 0.0) if math.isinf(ticks) else cls(round(ticks), 1.0)
         return cls(stages, stages / ticks)
@@ -46,6 +43,21 @@ class TickTimer(NamedTuple):
         n, m, a = counts
         is_holding = (n < m) & (a == 0) & (done < self.stages)
         return np.where(is_holding, Action.NC, toward(n, m, a)), (done + ends_stage) * is_holding
+
+    def player(self, rng: np.random.Generator) -> Callable[[tuple[int, ...]], int]:
+        """A function from each tick's counts to its action."""
+        done = 0
+
+        @lru_cache(maxsize=2**16)
+        def step(counts: tuple[int, ...], done: int, ends_stage: bool) -> list[int]:
+            return [*map(int, self.step(np.array(counts[:3]), done, ends_stage))]
+
+        def act(counts: tuple[int, ...]) -> int:
+            nonlocal done
+            action, done = step(counts, done, rng.random() < self.chance)
+            return action
+
+        return act
 
     def performance(self, system: System) -> Performance:
         """From the chain over states and stages, at caps that do not matter."""

@@ -170,6 +170,10 @@ class Timed(Policy):
     def controller(self, plant: Plant, system: System) -> Controller:
         """A fresh controller for one run."""
 
+    def at_ticks(self, system: System, rng: np.random.Generator) -> Callable[[Any], int] | None:
+        """If it counts ticks on this system: a fresh function from their counts to actions."""
+        return None
+
 
 class Program(NamedTuple):
     """An autoscaler for one run: a `compilable` function, and the two arrays that it keeps.

@@ -24,7 +24,7 @@ from .actions import EFFECTS, PROVISIONING, is_allowed
 from .states import Caps, StateSpace, caps_of
 from .systems import System, TwoSite, phases_of, sites_of, with_phase_visible
 
-__all__ = ["EVENTS", "LONGEST_HOLD", "NO_EVENT", "Model"]
+__all__ = ["EVENTS", "LONGEST_HOLD", "NO_EVENT", "Model", "tick_rate_with_bursts"]
 
 EVENTS = {
     1: ("arrival", "departure", "setup"),
@@ -37,6 +37,15 @@ NO_EVENT = "none"
 
 LONGEST_HOLD = 50
 """With bursts, the most ticks for which an action is held while nothing is seen to happen."""
+
+
+def tick_rate_with_bursts(system: System) -> float:
+    """Λ for a system with phases, where it depends on no cap."""
+    phases = phases_of(system)
+    assert phases is not None
+    traffic = np.add(phases.arrival_rates, np.reciprocal(phases.times)).max()
+    fastest = max(system.service_rate, 1 / system.setup_time)
+    return float(traffic + sites_of(system)[0].max_servers * fastest)
 
 
 class Model:
@@ -101,11 +110,7 @@ class Model:
     @cached_property
     def tick_rate(self) -> float:
         """Λ, the rate of the uniformised chain. Without bursts it is the largest total rate."""
-        if not self.phases:
-            return float(self.total_rate.max())
-        traffic = np.add(self.phases.arrival_rates, np.reciprocal(self.phases.times)).max()
-        fastest = max(self.system.service_rate, 1 / self.system.setup_time)
-        return float(traffic + sites_of(self.system)[0].max_servers * fastest)
+        return tick_rate_with_bursts(self.system) if self.phases else float(self.total_rate.max())
 
     @property
     def starts(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """Any kind of policy as a Python controller of the event simulator."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache, partial
@@ -14,9 +15,11 @@ from ..mdp.scoring.actors.trained import is_trained_model
 from ..mdp.scoring.beyond import deciding
 from ..mdp.scoring.policies import is_written_out, read_policy, tabulate
 from ..mdp.solver.optimum import model_of
-from ..mdp.systems import System, as_system
+from ..mdp.systems import System, as_system, shows_phase
 from ..mdp.tables import PolicyTable
+from ..mdp.trackers import Tracker
 from .engine import Engine
+from .phases import ticking
 
 __all__ = ["allowed_actions", "controlling", "state_of"]
 
@@ -28,11 +31,33 @@ _ACTIONS = tuple(Action)
 @contextmanager
 def controlling(policy: Any, engine: Engine, system: System, source: Any) -> Iterator[Controller]:
     """A controller that plays `policy` in Python. `source` is the user's system or environment."""
-    if isinstance(policy, Timed):
-        yield policy.controller(engine, system)
-    else:
-        with ExitStack() as stack:
-            yield _controller(_decider(policy, engine, source, stack), engine)
+    with ExitStack() as stack:
+        if isinstance(policy, Timed):
+            decide = policy.at_ticks(system, engine.rng)
+        else:
+            decide = _decider(policy, engine, source, stack)
+        if decide is None:
+            yield policy.controller(engine, system)
+        elif engine.timeline:
+            engine.most_timers = math.inf
+            yield ticking(_at_a_tick(decide, engine, system), engine, system, engine.timeline)
+        else:
+            yield _controller(decide, engine)
+
+
+def _at_a_tick(
+    decide: Callable[[State], int], engine: Engine, system: System
+) -> Callable[[int], None]:
+    pool, shown = engine.pools[0], shows_phase(system)
+    orders = [order_for(action, pool) for action in _ACTIONS]
+
+    def act(phase: int) -> None:
+        _, m, a = counts = pool.counts()
+        action = decide((*counts, phase) if shown else counts)
+        if action and is_allowed(action, m, a, pool.max_servers, pool.max_setups):
+            orders[action]()
+
+    return act
 
 
 def _controller(decide: Callable[[State], int], engine: Engine) -> Controller:
@@ -84,6 +109,9 @@ def _decider(policy: Any, engine: Engine, source: Any, stack: ExitStack) -> Call
     system = as_system(source)
     if isinstance(policy, ChanceTable) or (is_written_out(policy) and np.ndim(policy) == 2):
         return _random_decider(policy, engine, system)
+    if isinstance(policy, Tracker) and engine.timeline and policy.width == 3 + shows_phase(system):
+        tracker = policy.fresh()
+        return lambda state: tracker.act(np.array([state])).item()
     if is_written_out(policy) or _observes_an_index(policy):
         policy = tabulate(policy, source)
     elif not isinstance(policy, PolicyTable):

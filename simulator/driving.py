@@ -30,7 +30,7 @@ def per_server(system: System, cluster: Cluster) -> System:
     if (cluster.concurrency, cluster.max_servers) == (1, None):
         return system
     if not isinstance(system, SingleSite):
-        raise ValueError("concurrency and max_servers are for one site, and this system has two")
+        raise ValueError("concurrency and max_servers are for a SingleSite")
     return replace(
         system,
         arrival_rate=system.arrival_rate / cluster.concurrency,
@@ -56,7 +56,7 @@ def driving(policy: Any, engine: Engine, system: System, source: Any) -> Iterato
         step, memory, history = policy.program(engine, system)
         loop = scaler_loop(step)
         yield lambda until: engine.run_compiled(loop, until, memory, history)
-    elif isinstance(policy, Rule | PolicyTable) and len(engine.pools) == 1:
+    elif isinstance(policy, Rule | PolicyTable) and len(engine.pools) == 1 and not engine.timeline:
         yield _from_tiles(policy, engine)
     else:
         with controlling(policy, engine, system, source) as control:

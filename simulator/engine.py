@@ -18,6 +18,7 @@ from .core import layout
 from .core.compiling import compiled
 from .core.layout import BLOCK, ENTRY, ITEM, LISTS, RUN, SHORT, SITE, UNLIMITED
 from .core.loops import one_event, one_order
+from .phases import Timeline
 from .pool import SitePool, field_index
 
 __all__ = ["Arrivals", "Engine", "OutOfTime", "check_timers"]
@@ -41,7 +42,7 @@ class OutOfTime(Exception):
     """A run went past its deadline."""
 
 
-def check_timers(timers: float, most: int = _MOST_COMPILED_TIMERS) -> None:
+def check_timers(timers: float, most: float = _MOST_COMPILED_TIMERS) -> None:
     """Refuse a run that would spend its time on a policy's timer."""
     if timers > most:
         raise ValueError(
@@ -56,6 +57,7 @@ class Engine:
     Attributes:
         run: The record of the clock and the counters, whose fields are in `core/layout.py`.
         deadline: The `time.monotonic()` after which the run raises `OutOfTime`.
+        timeline: The phases, if the traffic has any.
     """
 
     def __init__(
@@ -71,6 +73,8 @@ class Engine:
         self.requests = int(min(requests, UNLIMITED))
         self.opening_load, self.deadline = 0.0, math.inf
         self._arrivals, self._setup_times = arrivals, setup_times
+        self.timeline: Timeline | None = None
+        self.most_timers: float = _MOST_TIMERS
         self._timers_set = 0
         self._responses: np.ndarray | None = None
 
@@ -162,7 +166,7 @@ class Engine:
         """Give the compiled rules all that they may be short of, and enforce the run's limits."""
         run = self.run
         self.check_deadline()
-        check_timers(self._timers_set - 2 * run.arrived, _MOST_TIMERS)
+        check_timers(self._timers_set - 2 * run.arrived, self.most_timers)
         if run.events >= run.pause_at:
             setups = self._sites["setups_begun"].sum()
             check_timers((run.events - 4 * run.arrived - setups) // 2)

@@ -15,6 +15,7 @@ from ..mdp.performance import Performance
 from ..mdp.systems import TwoSite, as_system
 from .driving import driving, per_server
 from .engine import Engine
+from .phases import check_ticks
 from .workloads import Distribution, start_engine
 
 __all__ = ["Estimate", "simulate"]
@@ -51,6 +52,7 @@ def simulate(
 
     Args:
         policy: As for `evaluate`. A callable is asked at every event, so it may be random.
+            With bursts it is asked at every tick, and the system brings its own arrivals.
         system: A system or an environment.
         seed: The same seed gives every policy the same requests.
         requests: The arrivals to measure over.
@@ -74,6 +76,7 @@ def simulate(
     if seed is not None:
         count("seed", seed, least=0, most=2**128)
 
+    check_ticks(base, requests * (1 + warmup))
     cluster = Cluster(concurrency, drain=drain, metric_lag=metric_lag)
     rng = np.random.default_rng(seed)
     engine = start_engine(base, rng, arrivals, service, setup, cluster=cluster)

@@ -12,9 +12,10 @@ import numpy as np
 from ..logs import Trace
 from ..mdp.checks import warn
 from ..mdp.control import Cluster
-from ..mdp.systems import System, sites_of
+from ..mdp.systems import System, phases_of, sites_of
 from .core.layout import BLOCK as _BLOCK
 from .engine import Arrivals, Engine
+from .phases import Timeline, Traffic
 
 __all__ = ["Distribution", "service_times", "start_engine", "warn_if_unspread"]
 
@@ -54,8 +55,17 @@ def start_engine(
     sites = sites_of(system)
     for_service, for_setup, for_policy, *for_sites = rng.spawn(3 + len(sites))
     works = _works(system, for_service, arrivals, service)
-    gaps: list[_Stream]
-    if isinstance(arrivals, Trace):
+    gaps: list[Callable[[], np.ndarray]]
+    timeline = None
+    if phases := phases_of(system):
+        if not (isinstance(arrivals, str) and arrivals == "exponential"):
+            raise ValueError(
+                "a BurstySite brings its own arrivals; for a trace or others, pass a SingleSite"
+            )
+        for_phases, for_traffic = for_sites[0].spawn(2)
+        timeline = Timeline(phases, for_phases)
+        gaps = [Traffic(timeline, for_traffic)]
+    elif isinstance(arrivals, Trace):
         if len(sites) > 1:
             raise ValueError("a trace holds the arrivals of one site, and this system has two")
         warn_if_unspread(arrivals)
@@ -71,9 +81,11 @@ def start_engine(
             for source, site, generator in zip(sources, sites, for_sites, strict=True)
         ]
     setups = _Draws("setup", setup, system.setup_time, for_setup)
-    return Engine(
+    engine = Engine(
         system, _Arrivals(gaps, works), requests, setups, for_policy, cluster or Cluster()
     )
+    engine.timeline = timeline
+    return engine
 
 
 def service_times(system: System, seed: int, trace: Trace, service: Distribution) -> np.ndarray:
@@ -168,7 +180,7 @@ class _Draws(_Stream):
 class _Arrivals:
     """The requests of all sites in order of time, a block at a time."""
 
-    def __init__(self, gaps: list[_Stream], works: _Stream) -> None:
+    def __init__(self, gaps: list[Callable[[], np.ndarray]], works: _Stream) -> None:
         self._gaps, self._works = gaps, works
         self._clocks = [0.0] * len(gaps)
         self._times = [np.empty(0)] * len(gaps)

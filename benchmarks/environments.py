@@ -13,7 +13,7 @@ from timing import fastest
 
 import serveralloc as sa
 
-IDS = ["CartPole-v1", "ServerAlloc-v0", "ServerAllocTwoSite-v0"]
+IDS = ["CartPole-v1", "ServerAlloc-v0", "ServerAllocTwoSite-v0", "ServerAllocBursty-v0"]
 STEPS, COPIES, VECTOR_STEPS = 100_000, 4096, 500
 
 

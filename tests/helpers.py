@@ -4,6 +4,7 @@ The files in reference/ come from a separate implementation: explicit Markov cha
 policies (good to 1e-7), and policy iteration at growing caps for the optima (good to 1e-8).
 """
 
+import dataclasses
 import json
 import random
 import re
@@ -15,12 +16,16 @@ import numpy as np
 import pytest
 
 import serveralloc as sa
+from serveralloc.mdp.systems import system_from_dict
 
 ROOT = Path(__file__).parent.parent
 MARKOV_IDS = ["ServerAlloc-v0", "ServerAllocTwoSite-v0"]
-VECTOR_IDS = [*MARKOV_IDS, "ServerAllocShaped-v0"]
+VECTOR_IDS = [*MARKOV_IDS, "ServerAllocShaped-v0", "ServerAllocBursty-v0"]
 ALL_IDS = [*VECTOR_IDS, "ServerAllocTrace-v0"]
 POOL = sa.SingleSite(1, 1, 2, max_servers=None)
+# Short phases, so that a short run sees many of them.
+BURSTY = sa.BurstySite((0.1, 1.4), (12, 5), setup_time=2, max_servers=2)
+SEEN = dataclasses.replace(BURSTY, phase_visible=True)
 FIXED = {"service": "deterministic", "setup": "deterministic"}
 
 
@@ -29,8 +34,7 @@ def reference(name):
 
 
 def system_of(row):
-    kind = sa.TwoSite if "arrival_rates" in row["system"] else sa.SingleSite
-    return kind(**row["system"])
+    return system_from_dict(row["system"])
 
 
 def close(expected, rel):
@@ -54,6 +58,46 @@ def stationary(rates):
         generator[index[source], index[source]] -= rate
     generator[:, -1] = 1
     return dict(zip(states, np.linalg.solve(generator.T, np.eye(len(states))[-1]), strict=True))
+
+
+def bursty_tick(system, state, action):
+    """The chance of each next (n, m, a, z) and the cost, written out apart from the package."""
+    (n, m, a, z), most = state, system.max_servers
+    if action == 1 and m + a < most:
+        a += 1
+    elif action == 2 and a:
+        a -= 1
+    elif action == 3 and m and not a:
+        m -= 1
+    pairs = zip(system.arrival_rates, system.phase_times, strict=True)
+    fastest = max(system.service_rate, 1 / system.setup_time)
+    tick_rate = max(rate + 1 / time for rate, time in pairs) + most * fastest
+    rates = {
+        (n + 1, m, a, z): system.arrival_rates[z] * (n < system.max_requests),
+        (n - 1, m, a, z): min(n, m) * system.service_rate,
+        (n, m + 1, a - 1, z): a / system.setup_time,
+        (n, m, a, 1 - z): 1 / system.phase_times[z],
+    }
+    rates[n, m, a, z] = tick_rate - sum(rates.values())
+    chances = {after: rate / tick_rate for after, rate in rates.items() if rate > 1e-12}
+    return chances, system.delay_weight * n + system.service_rate * (m + a)
+
+
+def bursty_objective(system, decide):
+    """`decide((n, m, a), memory)` gives a list of (chance, action, next memory)."""
+    todo, costs, rates = [((0, 0, 0, 0), 0)], {}, {}
+    while todo:
+        state, memory = here = todo.pop()
+        if here in costs:
+            continue
+        costs[here] = 0
+        for weight, action, then in decide(state[:3], memory):
+            chances, cost = bursty_tick(system, state, action)
+            costs[here] += weight * cost
+            for after, chance in chances.items():
+                rates[here, (after, then)] = rates.get((here, (after, then)), 0) + weight * chance
+                todo.append((after, then))
+    return sum(share * costs[here] for here, share in stationary(rates).items())
 
 
 def servers_at(result, time):

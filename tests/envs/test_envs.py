@@ -113,7 +113,8 @@ def test_an_empty_tick_leaves_the_action_pending_and_the_next_event_commits_it()
     assert seen == set(after)
 
 
-@pytest.mark.parametrize("env_id", ALL_IDS)
+# With bursts NC is always allowed, so it leaves a full queue as it is.
+@pytest.mark.parametrize("env_id", [x for x in ALL_IDS if "Bursty" not in x])
 def test_the_state_moves_under_the_do_nothing_action(env_id):
     env = gym.make(env_id, max_episode_steps=-1)
     env.reset(seed=0)

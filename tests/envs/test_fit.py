@@ -8,10 +8,12 @@ from helpers import ALL_IDS, VECTOR_IDS
 from stable_baselines3.common.env_util import make_vec_env
 
 import serveralloc as sa
-from serveralloc.leaderboard import SCENARIOS
+from serveralloc.mdp.scenarios import NAMED
 
 
 def scenario_for(env_id):
+    if "Bursty" in env_id:
+        return "bursty-single"
     return "two-site-consolidate" if "Two" in env_id else "dual-lean"
 
 
@@ -23,7 +25,7 @@ def makers(env_id):
 def test_an_unknown_keyword_is_refused_in_pythons_own_words(env_id):
     name = scenario_for(env_id)
     for make in makers(env_id):
-        for keywords in ({}, {"scenario": name}, {"system": SCENARIOS[name]}):
+        for keywords in ({}, {"scenario": name}, {"system": NAMED[name]}):
             with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'"):
                 make(env_id, frameskip=1, **keywords)
 
@@ -32,13 +34,13 @@ def test_an_unknown_keyword_is_refused_in_pythons_own_words(env_id):
 def test_a_scenario_names_the_system_and_keywords_change_it(env_id):
     name = scenario_for(env_id)
     for make in makers(env_id):
-        assert make(env_id, scenario=name).unwrapped.system == SCENARIOS[name]
+        assert make(env_id, scenario=name).unwrapped.system == NAMED[name]
         changed = make(env_id, scenario=name, setup_time=3).unwrapped.system
-        assert (changed.setup_time, changed.delay_weight) == (3, SCENARIOS[name].delay_weight)
+        assert (changed.setup_time, changed.delay_weight) == (3, NAMED[name].delay_weight)
         with pytest.raises(ValueError, match="no scenario 'x'"):
             make(env_id, scenario="x")
         with pytest.raises(TypeError, match="not both"):
-            make(env_id, scenario=name, system=SCENARIOS[name])
+            make(env_id, scenario=name, system=NAMED[name])
 
 
 def test_a_scenario_of_the_other_kind_names_the_right_id():
@@ -48,7 +50,7 @@ def test_a_scenario_of_the_other_kind_names_the_right_id():
 
 @pytest.mark.parametrize("env_id", ALL_IDS)
 def test_a_spec_that_holds_a_system_survives_json(env_id):
-    system = SCENARIOS[scenario_for(env_id)]
+    system = NAMED[scenario_for(env_id)]
     env = sa.envs.CentredReward(sa.envs.MaskInObservation(gym.make(env_id, system=system)), 0.5)
     again = gym.make(EnvSpec.from_json(env.spec.to_json()))
     assert (again.unwrapped.system, str(again)) == (system, str(env))

@@ -21,7 +21,7 @@ def regrets_of(env, actions, seed=0):
 
 @pytest.mark.parametrize("env_id", VECTOR_IDS)
 def test_the_optimum_has_none_and_no_action_has_less(env_id):
-    env = RecordRegret(gym.make(env_id))
+    env = RecordRegret(gym.make(env_id, **({"phase_visible": True} if "Bursty" in env_id else {})))
     best = sa.solve(env).policy
     env.reset(seed=0), env.action_space.seed(0)
     optimal = [env.step(best(env.unwrapped.state))[4]["regret"] for _ in range(200)]

@@ -89,3 +89,15 @@ def test_a_policy_map_shows_the_costly_state_beside_the_best_action(system):
 
 def test_a_map_can_show_a_rule_that_needs_larger_caps():
     assert policy_map_data(b.OneAlwaysOn(2, 60), sa.SingleSite(1)).grids[0].regret.max() > 0
+
+
+def test_the_optimum_for_a_hidden_phase_is_drawn_by_queue_and_belief():
+    from helpers import BURSTY
+
+    from serveralloc import Action, figures, solve
+
+    panels = figures.policy_map(solve(BURSTY).policy, BURSTY).axes
+    assert [axes.get_title() for axes in panels] == ["0 ready", "1 ready", "2 ready"]
+    none, _, both = (axes.collections[0].get_array() for axes in panels)
+    # Rows run from calm to a burst, and columns from an empty queue up.
+    assert (none[-1, -1], both[0, 0], both[-1, -1]) == (Action.IA, Action.D, Action.NC)

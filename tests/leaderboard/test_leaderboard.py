@@ -20,7 +20,9 @@ from serveralloc.leaderboard import SCENARIOS, build, submit, to_html
 from serveralloc.leaderboard.jobs import make_job
 from serveralloc.leaderboard.numbers import percent
 from serveralloc.leaderboard.store import OFFICIAL
+from serveralloc.mdp.scenarios import SUITES
 
+PAPERS = [name for name, agent in AGENTS.items() if "paper" in agent.suites]
 NASTY = '=1+1 <img src=x onerror="window.hit=1"> | [red]*b* [x](y) `c` &amp; $x$ {{7*7}} ../up'
 
 
@@ -60,7 +62,9 @@ def test_the_published_scores_are_recomputed_from_the_package_without_torch(full
         )
         assert {row["kind"] for row in rows} == {"optimal", "simple", "agent"}
         agents = {(x["name"], x["budget"]): x for x in rows if x["kind"] == "agent"}
-        assert set(agents) == {(name, x) for name, agent in AGENTS.items() for x in agent.budgets}
+        assert set(agents) == {
+            (x, steps) for x in PAPERS for steps in AGENTS[x].budgets_on(scenario)
+        }
         for row in agents.values():
             assert (row["seeds"], row["steps"], row["false_curves"]) == (5, row["budget"], 0)
             assert row["gap_min"] > -1e-9
@@ -77,7 +81,7 @@ def test_the_docs_show_the_boards_figures(full_board):
         # The dagger marks a saturated median.
         text = (ROOT / page).read_text(encoding="utf-8").replace("†", "")
         for scenario in SCENARIOS:
-            cells = " | ".join(gaps[scenario, *column] for column in columns)
+            cells = " | ".join(gaps.get((scenario, *column), "") for column in columns)
             assert f"| `{scenario}` | {cells} |" in text
 
     gaps = {(x["scenario"], x["name"], x["budget"]): percent(x["gap"]) for x in full_board}
@@ -85,13 +89,18 @@ def test_the_docs_show_the_boards_figures(full_board):
         gaps[row["scenario"], row["kind"]] = percent(row["gap"])
     table("README.md", [("actor-critic", 10**6), ("ppo", 10**7), ["simple"], ("stock-ppo", 10**5)])
     for budget in BUDGETS:
-        names = [name for name, agent in AGENTS.items() if budget in agent.budgets]
+        names = [x for x in PAPERS if any((y, x, budget) in gaps for y in SCENARIOS)]
         table("docs/agents.md", [(name, budget) for name in names])
 
 
 def test_the_official_entries_are_those_that_a_sweep_would_make():
-    grid = itertools.product(AGENTS, SCENARIOS.values(), range(5))
-    jobs = [make_job(*run, steps) for run in grid for steps in AGENTS[run[0]].budgets]
+    jobs = [
+        make_job(name, system, seed, steps)
+        for name, agent in AGENTS.items()
+        for suite in agent.suites
+        for scenario, system in SUITES[suite].items()
+        for seed, steps in itertools.product(range(5), agent.budgets_on(scenario))
+    ]
     assert {job.path(OFFICIAL) for job in jobs} == set(OFFICIAL.iterdir())
 
 
@@ -211,7 +220,7 @@ def test_the_page_works_offline_at_a_phones_width():
             )
             assert gaps == sorted(gaps, reverse=descending)
         for shape in ("polyline", "polygon"):
-            assert page.locator(f"#s1 {shape}").count() == len(AGENTS) + 1
+            assert page.locator(f"#s1 {shape}").count() == len(PAPERS) + 1
 
         for summary in page.locator("summary").all():
             summary.click()

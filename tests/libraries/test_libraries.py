@@ -10,7 +10,7 @@ import minari
 import numpy as np
 import pytest
 import torch
-from helpers import ALL_IDS, ROOT, close
+from helpers import ALL_IDS, BURSTY, ROOT, close
 from tensordict.nn import TensorDictModule, TensorDictSequential
 from tianshou.algorithm.modelfree.dqn import DiscreteQLearningPolicy
 from tianshou.algorithm.modelfree.reinforce import DiscreteActorPolicy
@@ -181,6 +181,7 @@ def test_tianshous_recurrent_policy_is_estimated_and_not_evaluated():
 def test_minari_records_infos_and_remakes_the_environment(env_id, tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     system = sa.TwoSite((0.3, 0.1)) if "Two" in env_id else sa.SingleSite(0.4)
+    system = BURSTY if "Bursty" in env_id else system
     env = gym.make(env_id, system=system, max_episode_steps=20)
     env = minari.DataCollector(env, record_infos=True)
     env.reset(seed=0)

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import ROOT, global_generators, python_in, run
+from helpers import BURSTY, ROOT, global_generators, python_in, run
 
 import serveralloc as sa
 from serveralloc.agents import AGENTS, train
@@ -51,7 +51,19 @@ def test_a_seed_fixes_the_run_and_no_global_generator_is_touched(agent):
         generators(),
         {"stock": 2100, "shaped": 5000, "actor": 2000}.get(agent.split("-")[0], 20_000),
     )
-    first, again = (train(agent, DUAL, steps=steps, seed=1) for _ in range(2))
-    assert (first.policy, first.curve) == (again.policy, again.curve)
-    assert first.curve[-1] == (steps, sa.evaluate(first.policy, DUAL).gap)
+    if AGENTS[agent].fits(DUAL):
+        first, again = (train(agent, DUAL, steps=steps, seed=1) for _ in range(2))
+        assert (first.policy, first.curve) == (again.policy, again.curve)
+        assert first.curve[-1] == (steps, sa.evaluate(first.policy, DUAL).gap)
+    else:
+        first, again = (train(agent, BURSTY, steps=2000, seed=1) for _ in range(2))
+        assert first.curve == again.curve
     assert generators() == before
+
+
+@pytest.mark.parametrize("agent", ["ppo-averages", "ppo-recurrent"])
+def test_memory_beats_the_best_timer_outside_the_suite(agent):
+    system = sa.BurstySite((0.2, 2), (40, 15), setup_time=3, max_servers=3)
+    timer = sa.evaluate(sa.baselines.HoldingOn.best(system), system).gap
+    policy = train(agent, system, steps=500_000).policy
+    assert sa.estimate_gap(policy, system, 100_000).gap_interval[1] < timer

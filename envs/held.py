@@ -79,7 +79,7 @@ class HeldActions:
 
     def restart(self, which: np.ndarray) -> None:
         """Empty the copies that a mask picks."""
-        self._states[which] = self._dynamics.model.draw_starts(self._rng, np.count_nonzero(which))
+        self._states[which] = self._dynamics.model.draw_starts(self._rng, int(which.sum()))
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The observations, the rewards summed over the ticks, and the numbers of ticks."""

@@ -122,6 +122,7 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
 
         settings = dynamics.settings.take(slots).astype(np.int64)
         rewards = dynamics.rewards.take(settings)
+        ticks: np.ndarray | None
         if self._holds_in(dynamics.model):
             ticks, draws = dynamics.hold(settings, self.np_random)
             rewards *= ticks

@@ -1,6 +1,7 @@
 """The board as one self-contained HTML page."""
 
 from pathlib import Path
+from typing import Any
 
 import jinja2
 
@@ -45,7 +46,7 @@ def to_html(board: Board) -> str:
     )
     labels = sorted({row.label for row in board.rows if row.entries})
     colours = {label: _COLOURS[i % len(_COLOURS)] for i, label in enumerate(labels)}
-    sections = []
+    sections: list[dict[str, Any]] = []
     for scenario, system in board.systems.items():
         rows = [row for row in board.rows if row.scenario == scenario]
         agents = _longest(rows)

@@ -1,6 +1,6 @@
 """`evaluate`: the exact score of a policy, and where its gap comes from."""
 
-from dataclasses import astuple, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -89,7 +89,8 @@ def evaluate(policy: Any, system: Any, *, deterministic: bool = True) -> Score:
         warn_if_wrappers_matter(system)
     if exact := _known_performance(policy, system):
         gap = exact.objective / optimum - 1
-        return Score(*astuple(exact), gap, optimum, False, 0.0, None, best.width)
+        measured = exact.objective, exact.response_time, exact.cost
+        return Score(*measured, gap, optimum, False, 0.0, None, best.width)
 
     if isinstance(policy, Rule):
         model, choices, share = _play_rule(policy, model)

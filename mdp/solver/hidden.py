@@ -107,7 +107,9 @@ class _FiniteModel:
         fleets, n = np.divmod(self._filter.targets[self._states], n_queues)
         nodes, upper = grid.split(n, after)
         # settings × sights × neighbours
-        self._next = (fleets * grid.size + nodes).astype(np.int32)[..., None] + np.int32([0, 1])
+        self._next = (fleets * grid.size + nodes).astype(np.int32)[..., None] + np.arange(
+            2, dtype=np.int32
+        )
         self._weights = np.stack([1 - upper, upper], axis=-1)
 
     def solve(self) -> tuple[BeliefValues, np.ndarray]:

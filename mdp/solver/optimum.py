@@ -58,7 +58,10 @@ class Solution(Performance):
 
 
 class Solved(NamedTuple):
-    """A solution, its model, its values, and its share of time in each state."""
+    """A solution, its model, its values, and its share of time in each state.
+
+    With a hidden phase, the shares are those of the optimum that sees it.
+    """
 
     model: Model
     solution: Solution
@@ -130,11 +133,17 @@ def solved(system: System) -> Solved:
 def _bracketed(model: Model, seen: Solved) -> Solved:
     assert isinstance(seen.optimum, Optimum)
     policy, values, at_cap = solve_hidden(model, seen.optimum, seen.share)
-    share = seen.share.reshape(2, -1).sum(axis=0)
+    exact = policy.performance
     solution = Solution(
-        *astuple(policy.performance), values.lower_bound, model.caps, at_cap, policy
+        exact.objective,
+        exact.response_time,
+        exact.cost,
+        lower_bound=values.lower_bound,
+        caps=model.caps,
+        cap_probability=at_cap,
+        policy=policy,
     )
-    return Solved(model, solution, values, share)
+    return Solved(model, solution, values, seen.share.reshape(2, -1).sum(axis=0))
 
 
 def solve_model(model: Model) -> Solved:

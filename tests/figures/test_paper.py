@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import BURSTY
 
 import serveralloc as sa
 from serveralloc import Action
@@ -92,11 +93,7 @@ def test_a_map_can_show_a_rule_that_needs_larger_caps():
 
 
 def test_the_optimum_for_a_hidden_phase_is_drawn_by_queue_and_belief():
-    from helpers import BURSTY
-
-    from serveralloc import Action, figures, solve
-
-    panels = figures.policy_map(solve(BURSTY).policy, BURSTY).axes
+    panels = policy_map(sa.solve(BURSTY).policy, BURSTY).axes
     assert [axes.get_title() for axes in panels] == ["0 ready", "1 ready", "2 ready"]
     none, _, both = (axes.collections[0].get_array() for axes in panels)
     # Rows run from calm to a burst, and columns from an empty queue up.

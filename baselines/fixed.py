@@ -9,7 +9,7 @@ import numpy as np
 from ..mdp.actions import Action, toward
 from ..mdp.checks import count
 from ..mdp.control import Rule
-from ..mdp.systems import SingleSite, System, sites_of
+from ..mdp.systems import SingleSite, System, as_system, phases_of, sites_of, steady
 from . import formulas
 from .base import MOST_TERMS, SingleSiteBaseline, minimise
 
@@ -53,9 +53,26 @@ class FixedPool(SingleSiteBaseline, Rule):
         site = cls(1).single_site(system)
         load = site.arrival_rate / site.service_rate
         least = math.floor(load) + 1
+        if phases_of(as_system(system)):
+            return cls._best_from_above(as_system(system), least)
         spare = int(min(sites_of(site)[0].max_servers - least, 15 * math.sqrt(load) + 60))
-        (extra,) = minimise(lambda k: cls(least + k).performance(system).objective, [spare])
+        (extra,) = minimise(lambda k: cls(least + k).performance(site).objective, [spare])
         return cls(least + extra)
+
+    @classmethod
+    def _best_from_above(cls, system: System, least: int) -> Self:
+        """Under bursts, a pool that barely carries the load has a queue too long to score."""
+        best, mean_rate = cls(int(sites_of(system)[0].max_servers)), steady(system)
+        objective = best.performance(system).objective
+        while best.servers > least:
+            fewer = cls(best.servers - 1)
+            # Bursts only add to the wait, so the cheap formula can rule a pool out.
+            if fewer.performance(mean_rate).objective >= objective:
+                break
+            if (found := fewer.performance(system).objective) >= objective:
+                break
+            best, objective = fewer, found
+        return best
 
     def check_playable(self, system: System) -> None:
         site = self.single_site(system)

@@ -47,10 +47,10 @@ class BeliefValues(NamedTuple):
 
 
 def check_reach(caps: Caps, points: int = _POINTS, fine: int | None = None) -> None:
-    """Refuse a model past the limit. Before any solve, `fine` is the least that it can be."""
-    if (size := _size(caps, points, caps.servers[0] if fine is None else fine)) > _MOST_STATES:
+    """Refuse a model past the limit. Before any solve, `fine` is a low guess."""
+    if (size := _size(caps, points, 2 * caps.servers[0] + 12 if fine is None else fine)) > _MOST_STATES:
         raise ValueError(
-            f"with its phase hidden the model needs {size:,} states or more ({caps.requests:,} "
+            f"with its phase hidden the model needs some {size:,} states ({caps.requests:,} "
             f"requests, {caps.servers[0]} servers), past the limit of {_MOST_STATES:,}; lower "
             "max_servers or the load, raise delay_weight, or set phase_visible"
         )

@@ -142,3 +142,9 @@ def test_a_policy_with_a_timer_is_refused_and_then_estimated(short_audit):
         sa.evaluate(timer, env)
     low, high = sa.estimate_gap(timer, env, 30_000, confidence=0.999).gap_interval
     assert low <= sa.evaluate(b.HoldingOn(9 / 3.6, None), BURSTY).gap <= high < 1.5 * low
+
+
+def test_the_best_pool_is_found_when_the_least_one_barely_carries_the_load():
+    system = sa.BurstySite((1.4999999, 3), (100, 50), max_servers=5)
+    best = b.FixedPool.best(system)
+    assert best == min(map(b.FixedPool, (3, 4, 5)), key=lambda x: x.performance(system).objective)

@@ -15,7 +15,7 @@ from ...mdp.control import COMPILABLE
 __all__ = ["compiled"]
 
 # Nothing is allocated, so arrays need no reference counts, which would cost more than the rules.
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_FOR_SPEED = {"_nrt": False, "no_cfunc_wrapper": True}
 _LOCK = threading.Lock()
 _known: dict[Any, Callable[..., int]] = {}
 
@@ -44,15 +44,25 @@ def _compile(function: Callable[..., int], examples: tuple[Any, ...]) -> Callabl
     # Numba tries the package's folder and then the user's. Both may be read-only, full or damaged,
     # and it raises all sorts for that. An error in the code itself comes again below.
     with suppress(Exception):
-        return numba.njit(cache=True, **_OPTIONS)(function).compile(signature)
-    return numba.njit(**_OPTIONS)(function).compile(signature)
+        return numba.njit(cache=True, **_options())(function).compile(signature)
+    return numba.njit(**_options())(function).compile(signature)
+
+
+def _options() -> dict[str, Any]:
+    """Those for speed are private to Numba, so each is passed only if this version lists it."""
+    options: dict[str, Any] = {"error_model": "numpy"}
+    with suppress(ImportError):
+        from numba.core.cpu import CPUTargetOptions
+
+        options |= {key: x for key, x in _FOR_SPEED.items() if hasattr(CPUTargetOptions, key)}
+    return options
 
 
 @cache
 def _register(helper: Callable[..., Any]) -> None:
     from numba.extending import register_jitable
 
-    register_jitable(forceinline=True, **_OPTIONS)(helper)
+    register_jitable(forceinline=True, **_options())(helper)
 
 
 def _renamed(function: Any, enclosed: tuple[Any, ...]) -> Callable[..., int]:

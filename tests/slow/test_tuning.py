@@ -24,7 +24,7 @@ print(sa.replay(sa.baselines.KEDA(), sa.Trace([0, 50]), system, setup="determini
 
 
 def test_tuning_saves_a_tenth_on_the_better_default_over_a_daily_cycle():
-    found = sa.tune(waves(86_400, 4, 0.3), service_time=20, setup_time=60, delay_weight=0.05)
+    found = sa.tune(waves(86_400, 4, 0.3), service_time=20, setup_time=60)
     assert found.recommended.changes.objective.high < -0.1
 
 
@@ -83,3 +83,20 @@ def test_the_cache_follows_edits_and_is_done_without_where_it_cannot_be_written(
     shutil.rmtree(cache)
     cache.touch()
     assert setups() == 2 * before > 0
+
+
+def test_the_engine_gives_the_same_run_where_numba_lacks_its_private_option(tmp_path):
+    without = """
+from numba.core.cpu import CPUTargetOptions
+for base in CPUTargetOptions.__mro__:
+    if "_nrt" in vars(base):
+        del base._nrt
+"""
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run(
+        [sys.executable, "-c", without + REPLAY], env=variables, capture_output=True
+    )
+    assert (done.returncode, done.stderr) == (0, b"")
+    system = sa.SingleSite(1, max_servers=None)
+    usual = sa.replay(b.KEDA(), sa.Trace([0, 50]), system, setup="deterministic")
+    assert int(done.stdout) == usual.setups

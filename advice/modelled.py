@@ -3,6 +3,7 @@
 The solver cannot be interrupted, so any but a small model is solved in another process.
 """
 
+import math
 import multiprocessing
 import time
 from collections.abc import Iterator, Mapping
@@ -26,6 +27,9 @@ FITTED = "fitted optimum"
 _MOST_STATES = 600_000
 # States, times the arrivals during a setup, by which the solver may have to grow its caps.
 _MOST_TO_SOLVE_HERE = 100_000
+# About the least that a large solve takes, for each state of its first model. Where a setup lasts
+# more than ten services, the solver grows its caps and starts again several times.
+_SECONDS_A_STATE, _SECONDS_A_STATE_WITH_LONG_SETUPS = 2e-5, 1e-4
 
 
 class Offer(NamedTuple):
@@ -44,11 +48,12 @@ def offers(
     """The simple policies, the optimum, and predictions for `extra`, until `deadline`."""
     size = first_caps(system).n_states * max(1, system.arrival_rate * system.setup_time)
     if size <= _MOST_TO_SOLVE_HERE:
-        yield _offers(system, extra)
+        yield _offers(system, extra, math.inf)
         return
     context = multiprocessing.get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)
-    child = context.Process(target=_send, args=(sender, system, extra), daemon=True)
+    arguments = sender, system, extra, deadline - time.monotonic()
+    child = context.Process(target=_send, args=arguments, daemon=True)
     child.start()
     sender.close()
     try:
@@ -59,9 +64,9 @@ def offers(
         receiver.close()
 
 
-def _send(sender: Connection, system: SingleSite, extra: Mapping[str, Any]) -> None:
+def _send(sender: Connection, system: SingleSite, extra: Mapping[str, Any], seconds: float) -> None:
     with suppress(KeyboardInterrupt, BrokenPipeError, MemoryError):
-        for offer in _offers(system, extra):
+        for offer in _offers(system, extra, seconds):
             sender.send(offer)
 
 
@@ -78,8 +83,8 @@ def _received(receiver: Connection, deadline: float) -> Iterator[Offer]:
         yield Offer(FITTED, note=f"The {FITTED} is left out: its model {reason}.")
 
 
-def _offers(system: SingleSite, extra: Mapping[str, Any]) -> Iterator[Offer]:
-    """The quickest come first."""
+def _offers(system: SingleSite, extra: Mapping[str, Any], seconds: float) -> Iterator[Offer]:
+    """The quickest come first. A solve that would take more than `seconds` is not begun."""
     for kind in BASELINES:
         with suppress(ValueError, ArithmeticError):
             policy = kind.best(system)
@@ -90,6 +95,11 @@ def _offers(system: SingleSite, extra: Mapping[str, Any]) -> Iterator[Offer]:
         yield Offer(str(OffWhenIdle()), predicted=OffWhenIdle().performance(system))
 
     fitted = _quick_to_solve(system)
+    if _least_seconds(fitted) > seconds:
+        yield Offer(
+            FITTED, note=f"The {FITTED} is left out: its model is too large to solve in time."
+        )
+        return
     try:
         best = solve(fitted)
     except (ValueError, ArithmeticError) as error:
@@ -107,6 +117,12 @@ def _offers(system: SingleSite, extra: Mapping[str, Any]) -> Iterator[Offer]:
             if not (score := evaluate(policy, system)).saturated:
                 predicted = Performance(score.objective, score.response_time, score.cost)
                 yield Offer(name, predicted=predicted)
+
+
+def _least_seconds(system: SingleSite) -> float:
+    is_long = system.setup_time * system.service_rate > 10
+    each = _SECONDS_A_STATE_WITH_LONG_SETUPS if is_long else _SECONDS_A_STATE
+    return each * first_caps(system).n_states
 
 
 def _quick_to_solve(system: SingleSite) -> SingleSite:

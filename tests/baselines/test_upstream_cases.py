@@ -1,7 +1,8 @@
 """The autoscalers' rules against numbers from the upstream projects' own tests (Apache 2.0).
 
 Kubernetes: pkg/controller/podautoscaler/replica_calculator_test.go and horizontal_test.go.
-Knative Serving: pkg/autoscaler/scaling/autoscaler_test.go. Each id names the test it comes from.
+Knative Serving: pkg/autoscaler/scaling/autoscaler_test.go.
+KEDA: pkg/scaling/executor/scale_scaledobjects_test.go. Each id names the test it comes from.
 """
 
 from types import SimpleNamespace
@@ -47,6 +48,23 @@ def test_the_hpa_on_cpu(millicores, unready, percent, expected):
 )
 def test_the_hpa_on_an_external_metric_as_keda_runs_it(current, total, target, expected):
     assert hpa_rules.replicas_for_total(total, current, target, 0.1) == expected
+
+
+@pytest.mark.parametrize(
+    ("least", "current", "requests", "expected"),
+    cases(
+        ScaleToMinReplicasWhenNotActive=(0, 10, 0, 0),
+        ScaleToMinReplicasFromLowerInitialReplicaCount=(5, 1, 0, 5),
+        ScaleFromMinReplicasWhenActive=(0, 0, 7, 1),
+    ),
+)
+def test_keda_to_and_from_its_minimum(least, current, requests, expected):
+    keda, history = state_of(b.KEDA(min_replicas=least))
+    # In these cases the trigger has never been active, and the next poll is due.
+    keda.wanted, keda.last_active, keda.polls = current, -1e9, 1
+    keda.ticks = keda.samples = 2
+    keda.poll_samples = 1
+    assert hpa_rules.hpa_step([keda], history, 30.0, requests, current, 0, 0)[0] == expected
 
 
 def up(*policies, **more):

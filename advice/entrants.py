@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ..baselines import FixedPool, Knative
 from ..baselines.autoscalers import Autoscaler
 from ..mdp.control import Policy
-from .judging import MISSES, Goal, changes
+from .judging import LARGE, MISSES, Goal, changes
 from .manifest_reading import read_if_manifest
 from .manifests import manifest_of
 from .parts import Outcome, Part
@@ -17,8 +17,6 @@ from .spaces import Family
 
 __all__ = ["Entrant", "defaults_of", "entrants_from", "recommend"]
 
-# With no interval to go by, a change has to save this much on the part that it was fitted to.
-_LEAST_UNCERTAIN_SAVING = 0.1
 _TIE = 0.005
 
 
@@ -81,7 +79,7 @@ def recommend(
 ) -> Entrant | None:
     """The best on the earlier part, unless it does not clearly beat what needs no tuning.
 
-    `entrants` come with the simplest to run first, which wins a near tie.
+    `entrants` come in the order that settles a near tie.
     """
     scores = {x.name: goal.score(outcomes[x.name]) for x in entrants if x.is_deployable}
     entrants = [x for x in entrants if x.is_deployable]
@@ -90,14 +88,21 @@ def recommend(
     if standing == MISSES:
         return None
     best = next(x for x in entrants if scores[x.name] <= (standing, shortfall, cost * (1 + _TIE)))
-    untuned = [x for x in ranked if x.yours][:1] + [x for x in ranked if x.kind == "default"][:1]
-    for other in untuned:
-        if scores[other.name].standing == standing:
-            found = changes(outcomes[best.name], outcomes[other.name])
-            change = found.objective if goal.p99 is None else found.server_time
-            is_large = change.high is None and change.value < -_LEAST_UNCERTAIN_SAVING
-            if not (change.is_clear_fall or is_large):
-                return other
+
+    def beats(one: Entrant, other: Entrant) -> bool:
+        if scores[one.name].standing != scores[other.name].standing:
+            return scores[one.name].standing < scores[other.name].standing
+        found = changes(outcomes[one.name], outcomes[other.name])
+        change = found.objective if goal.p99 is None else found.server_time
+        return change.is_clear_fall or (change.high is None and change.value < -LARGE)
+
+    yours = next((x for x in ranked if x.yours), None)
+    default = next(x for x in ranked if x.kind == "default" and not x.yours)
+    if yours and not beats(best, yours):
+        return yours
+    # A default takes the place of your settings on the same terms as any other change.
+    if not beats(best, default) and (not yours or beats(default, yours)):
+        return default
     return best
 
 

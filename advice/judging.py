@@ -8,9 +8,11 @@ from scipy.special import stdtrit
 
 from .parts import Outcome, Part
 
-__all__ = ["MEETS", "MISSES", "Change", "Changes", "Goal", "Score", "changes"]
+__all__ = ["LARGE", "MEETS", "MISSES", "Change", "Changes", "Goal", "Score", "changes"]
 
 MEETS, BARELY_MEETS, MISSES = range(3)
+LARGE = 0.1
+"""A change of this size counts for something even where no interval bears it out."""
 _CONFIDENCE = 0.95
 _SLOW_SHARE = 0.01
 # A change that prints as 0.0% is no change, however narrow its interval.

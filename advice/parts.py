@@ -8,19 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..logs import Trace
+from ..mdp.checks import count, optional_count, positive
 from ..mdp.control import Cluster
 from ..mdp.systems import SingleSite
 from ..simulator import Replay
 from ..simulator.core.layout import MARKS_OVER_TRACE
-from ..simulator.replaying import play
+from ..simulator.replaying import check_trace, play
 from ..simulator.workloads import Distribution, service_times
 
-__all__ = ["FEWEST_STRETCHES", "Floor", "Outcome", "Part", "Setting", "split"]
+__all__ = ["FEWEST_STRETCHES", "Floor", "Outcome", "Part", "Setting", "parts_of"]
 
 FEWEST_STRETCHES = 4
 # Each divides the marks of a replay.
 _STRETCHES = (12, 10, 8, 6, 5, FEWEST_STRETCHES)
 _FEWEST_REQUESTS_IN_A_STRETCH = 25
+_MOST_SEED = 2**128
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,7 @@ class Part:
             self.trace.duration / self.setting.shortest_stretch,
             len(self.trace) / _FEWEST_REQUESTS_IN_A_STRETCH,
         )
-        return next((count for count in _STRETCHES if count <= most), 1)
+        return next((x for x in _STRETCHES if x <= most), 1)
 
     @cached_property
     def floor(self) -> Floor:
@@ -153,12 +155,59 @@ class Part:
         )
 
 
-def split(trace: Trace, holdout: float, setting: Setting, is_logged: bool) -> tuple[Part, Part]:
+def parts_of(
+    trace: Trace,
+    cluster: Cluster,
+    *,
+    holdout: float,
+    service_time: float | None,
+    setup_time: float,
+    delay_weight: float | None,
+    max_setups: int | None,
+    service: Distribution,
+    setup: Distribution,
+    seed: int,
+) -> tuple[Part, Part]:
     """The earlier part, which owes nothing to the later one, and the last `holdout` of the time.
 
-    `setting.service_time` is the earlier part's mean. If `is_logged`, it is the whole trace's
-    instead, and the parts get the earlier one's.
+    The keywords are those of `tune`. The service time, and so the default weight, is the earlier
+    part's mean.
     """
+    check_trace(trace)
+    logged = trace.facts.service_time if trace.facts else None
+    if service_time is None and not logged:
+        raise ValueError("the trace holds no durations of a known unit; pass service_time")
+    work = positive("service_time", logged if service_time is None else service_time)
+    first, second = _cut(trace, holdout)
+    size, later_size = (1.0 if x.sizes is None else float(x.sizes.mean()) for x in (first, second))
+    if service_time is None and trace.sizes is not None:
+        # Rounding the unit keeps even the later part's last digits out of the search.
+        work = size * float(f"{work / trace.sizes.mean():.12g}")
+    setting = Setting(
+        work,
+        positive("setup_time", setup_time),
+        1 / work if delay_weight is None else positive("delay_weight", delay_weight),
+        optional_count("max_setups", max_setups),
+        cluster,
+        service,
+        setup,
+        count("seed", seed, least=0, most=_MOST_SEED),
+    )
+    # With one seed, the held-out requests would repeat the service times that the search fitted.
+    earlier = Part(first, 0.0, work, replace(setting, seed=(setting.seed + 1) % _MOST_SEED))
+    if earlier.load >= (cluster.max_servers or math.inf):
+        raise ValueError(
+            f"the log's earlier part keeps {earlier.load:.3g} servers busy on average; "
+            "raise max_servers above that"
+        )
+    return earlier, Part(
+        second, float(trace.times[len(first)]), work * (later_size / size), setting
+    )
+
+
+def _cut(trace: Trace, holdout: float) -> list[Trace]:
+    if not 0.05 <= positive("holdout", holdout) <= 0.95:
+        raise ValueError(f"holdout is a share of the log, from 0.05 to 0.95, not {holdout}")
     cut = int(np.searchsorted(trace.times, (1 - holdout) * trace.duration))
     traces = []
     for name, piece in (("earlier", slice(cut)), ("later", slice(cut, None))):
@@ -170,13 +219,4 @@ def split(trace: Trace, holdout: float, setting: Setting, is_logged: bool) -> tu
                 "least. If a few stray requests stretch the log, cut them off with start or end"
             )
         traces.append(Trace(times, sizes))
-    first, second = (1.0 if x.sizes is None else float(x.sizes.mean()) for x in traces)
-    if is_logged and trace.sizes is not None:
-        # Rounding the unit keeps even the later part's last digits out of the search.
-        unit = float(f"{setting.service_time / trace.sizes.mean():.12g}")
-        setting = replace(setting, service_time=first * unit)
-    later_work = setting.service_time * (second / first)
-    return (
-        Part(traces[0], 0.0, setting.service_time, setting),
-        Part(traces[1], float(trace.times[cut]), later_work, setting),
-    )
+    return traces

@@ -121,8 +121,10 @@ def _knative(sizes: Sizes) -> dict[str, Range]:
 
 
 _FAMILIES = {
+    # Within its tolerance an HPA does nothing. So at 90% it scales up only on a reading of 100%,
+    # which a real pod at its limit may never give, and above that not at all.
     "hpa-cpu": Family(
-        "KubernetesHPA on CPU", KubernetesHPA(), 15, lambda x: _hpa(x, 1), _with_policies
+        "KubernetesHPA on CPU", KubernetesHPA(), 15, lambda x: _hpa(x, 0.85), _with_policies
     ),
     "hpa-requests": Family(
         "KubernetesHPA on requests",

@@ -10,15 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..logs import Trace
-from ..mdp.checks import count, optional_count, positive
+from ..mdp.checks import count, positive
 from ..mdp.control import Cluster
 from ..simulator.engine import check_timers
-from ..simulator.replaying import check_trace
 from ..simulator.workloads import Distribution, warn_if_unspread
 from .entrants import Entrant, defaults_of, entrants_from, recommend
 from .judging import Goal, Score, changes
 from .manifests import MOST_KNATIVE_CONCURRENCY
-from .parts import Part, Setting, split
+from .parts import Part, parts_of
 from .pools import best_size
 from .results import Row, Tuning
 from .search import search
@@ -42,7 +41,7 @@ def tune(
     p99: float | None = None,
     autoscalers: str | Iterable[str] | None = None,
     policies: Mapping[str, Any] | Iterable[Any] = (),
-    delay_weight: float = 1.0,
+    delay_weight: float | None = None,
     concurrency: int = 1,
     max_servers: int | None = None,
     max_setups: int | None = None,
@@ -65,40 +64,32 @@ def tune(
         p99: Find the least server time that meets this, instead of the least objective.
         autoscalers: Some of "hpa" (or "hpa-cpu", "hpa-requests"), "keda" and "knative".
         policies: Your current settings, by name or not: policies, or the paths of manifests.
+        delay_weight: ω. By default 1 / `service_time`, so that a second of a request's time and a
+            second of a server's count the same. `SingleSite` defaults to 1 instead.
         holdout: The share of the trace's time to keep from the search.
         trials: The replays for each autoscaler. By default 100 to 700, by the trace's size.
         progress: Whether to show a bar on a terminal, or a function of (done, total, remark).
 
     The others are as for `SingleSite` and `replay`.
     """
-    check_trace(trace)
+    earlier, later = parts_of(
+        trace,
+        Cluster(concurrency, warm_start, drain, metric_lag, max_servers),
+        holdout=holdout,
+        service_time=service_time,
+        setup_time=setup_time,
+        delay_weight=delay_weight,
+        max_setups=max_setups,
+        service=service,
+        setup=setup,
+        seed=seed,
+    )
     warn_if_unspread(trace)
     families = families_named(autoscalers)
     if p99 is not None:
         p99 = positive("p99", p99)
-    if not 0.05 <= positive("holdout", holdout) <= 0.95:
-        raise ValueError(f"holdout is a share of the log, from 0.05 to 0.95, not {holdout}")
     if trials is not None:
         count("trials", trials, least=10, most=100_000)
-    logged = trace.facts.service_time if trace.facts else None
-    if service_time is None and not logged:
-        raise ValueError("the trace holds no durations of a known unit; pass service_time")
-    setting = Setting(
-        positive("service_time", logged if service_time is None else service_time),
-        positive("setup_time", setup_time),
-        positive("delay_weight", delay_weight),
-        optional_count("max_setups", max_setups),
-        Cluster(concurrency, warm_start, drain, metric_lag, max_servers),
-        service,
-        setup,
-        count("seed", seed, least=0, most=2**128),
-    )
-    earlier, later = split(trace, holdout, setting, is_logged=service_time is None)
-    if earlier.load >= (max_servers or math.inf):
-        raise ValueError(
-            f"the log's earlier part keeps {earlier.load:.3g} servers busy on average; "
-            "raise max_servers above that"
-        )
     families, left_out = _that_can_run(families, trace, concurrency)
     # An HPA has to name a maximum. Without a limit it gets one that is far out of reach.
     ceiling = max_servers or max(100, 10 * earlier.peak)
@@ -136,7 +127,7 @@ def _searched(
     trials: int | None,
     on_progress: OnProgress,
 ) -> tuple[list[Entrant], dict[str, np.ndarray]]:
-    """The best fixed pool and each autoscaler's best settings, and all that were tried."""
+    """Each autoscaler's best settings and the best fixed pool, and all that were tried."""
     budgets = {key: trials or _affordable(part, x) for key, x in families.items()}
     total, done = sum(budgets.values()), 0
     points: dict[str, list[tuple[float, float]]] = {}
@@ -156,7 +147,7 @@ def _searched(
     on_progress(0, total, title)
     pin = next(iter(families.values())).pinned
     pool = _best_pool(part, goal, ceiling, lambda size: score(pin(size)))
-    found = [Entrant(f"FixedPool(servers={pool})", "fixed", pin(pool))]
+    found = []
     sizes = Sizes(part.load, part.peak, pool, ceiling)
     for key, family in families.items():
         title = family.title
@@ -164,6 +155,8 @@ def _searched(
         rng = np.random.default_rng([part.setting.seed, *key.encode()])
         best = search(family, sizes, score, budgets[key], rng, on_trial)
         found.append(Entrant(f"{title}, tuned", "tuned", best))
+    # The pool comes last, to lose a near tie: it alone cannot follow a load that grows.
+    found.append(Entrant(f"FixedPool(servers={pool})", "fixed", pin(pool)))
     on_progress(total, total, "")
     return found, {name: np.array(tried) for name, tried in points.items()}
 

@@ -1,13 +1,14 @@
 """What a tuning comes to, in sentences."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 from ..simulator import Replay
-from .judging import Change, changes
+from .judging import LARGE, Change, changes
 from .parts import FEWEST_STRETCHES, Outcome, Part
 from .results import Row
 
-__all__ = ["held_out_rank", "length", "percent", "verdict"]
+__all__ = ["held_out_rank", "length", "on_weight", "percent", "setback", "verdict"]
 
 _DAY = 86_400
 
@@ -24,10 +25,14 @@ def verdict(
     chosen = next((row for row in rows if row.recommended), None)
     if chosen is None:
         assert p99 is not None
-        return [_out_of_reach(rows, earlier, p99), *_caveats(earlier, later)]
+        return [_out_of_reach(rows, earlier, p99), *_caveats(earlier, later, p99)]
 
     is_untuned = chosen.yours or chosen.kind == "default"
+    by_name = {row.name: row for row in rows}
+    pool = next(row for row in rows if row.kind == "fixed" and not row.yours)
     notes = [f"Recommended, on the earlier part alone: {chosen.name}."]
+    if reason := setback(rows, reference, p99):
+        notes[0] += f" Do not apply it on this evidence: held out, it {reason}."
     if is_untuned:
         notes.append("Nothing clearly wins: on the earlier part, no tuning was clearly better.")
     elif chosen.kind == "fixed":
@@ -35,22 +40,62 @@ def verdict(
             "Tuning found nothing better than a fixed pool. Unlike the tuned rows, it cannot "
             "follow a load that grows."
         )
+    elif _is_about_as_good(pool.earlier, chosen.earlier, p99):
+        notes.append(
+            f"Tuning found little but a fixed pool: on the earlier part {pool.name} does about as "
+            "well, though it cannot follow a load that grows."
+        )
     if p99 is not None:
         notes.append(_on_target(chosen, rows, later, p99))
     defaults = [row for row in rows if row.kind == "default" and not row.yours]
     rivals = {
         reference: None,
         min(defaults, key=lambda row: held_out_rank(row.later, p99)).name: None,
-        next(row.name for row in rows if row.kind == "fixed" and not row.yours): None,
+        pool.name: None,
     }
-    by_name = {row.name: row for row in rows}
+    if chosen.kind != "tuned":
+        rivals[next(row.name for row in rows if row.kind == "tuned")] = None
     for rival in rivals:
         if rival != chosen.name:
             notes.append(_against(chosen, by_name[rival], unseen, p99))
     room = 1 - later.floor.objective / by_name[reference].later.objective
     if p99 is None and 0 < room < 0.1:
         notes.append(_on_floor(reference, room, later))
-    return [*notes, *_caveats(earlier, later)]
+    notes += _caveats(earlier, later, p99)
+    if p99 is None:
+        notes.append(on_weight(later.setting.delay_weight, later.setting.service_time))
+    return notes
+
+
+def setback(rows: Sequence[Row], reference: str, p99: float | None) -> str | None:
+    """How the recommended row failed on the held-out part, if it did."""
+    chosen = next((row for row in rows if row.recommended), None)
+    if chosen is None:
+        return None
+    if p99 is not None and chosen.later.p99 > p99:
+        return "missed the target"
+    change = chosen.changes.objective if p99 is None else chosen.changes.server_time
+    level, cost = held_out_rank(chosen.later, p99)
+    for row in sorted(rows, key=lambda row: held_out_rank(row.later, p99)):
+        its_level, its_cost = held_out_rank(row.later, p99)
+        is_clear = row.name == reference and change.is_clear_rise
+        is_rival = (row.yours or row.kind == "default") and its_level == level
+        if is_rival and (is_clear or cost > (1 + LARGE) * its_cost):
+            return f"lost to {row.name}"
+    return None
+
+
+def on_weight(delay_weight: float, service_time: float) -> str:
+    """What ω means, in seconds."""
+    if math.isclose(delay_weight * service_time, 1, rel_tol=1e-4):
+        return (
+            f"With ω = {delay_weight:g}, which is 1 / the service time, a second of a request's "
+            "time and a second of a server's count the same."
+        )
+    return (
+        f"With ω = {delay_weight:g}, a second that one request spends in the system counts as much "
+        f"as {delay_weight * service_time:.3g} s of server time."
+    )
 
 
 def held_out_rank(result: Replay, p99: float | None) -> tuple[float, float]:
@@ -77,6 +122,11 @@ def _signed(share: float) -> str:
     return f"{share:+.1%}" if share < 1 else f"{share:+,.0%}"
 
 
+def _is_about_as_good(one: Replay, other: Replay, p99: float | None) -> bool:
+    level, cost = held_out_rank(other, p99)
+    return held_out_rank(one, p99) <= (level, 1.01 * cost)
+
+
 def _against(chosen: Row, rival: Row, unseen: Mapping[str, Outcome], p99: float | None) -> str:
     found = changes(unseen[chosen.name], unseen[rival.name])
     change = found.objective if p99 is None else found.server_time
@@ -96,6 +146,9 @@ def _against(chosen: Row, rival: Row, unseen: Mapping[str, Outcome], p99: float 
         meaning = "That is a clear gain."
     elif change.is_clear_rise:
         meaning = "It clearly lost, so do not prefer it on this evidence."
+    elif change.value > LARGE:
+        # One surge that swamps a policy leaves a wide interval, and is no less of a warning.
+        meaning = "It lost, though not in every stretch of time."
     else:
         meaning = "Neither clearly wins."
     return f"Held out, against {rival.name}: {figures}. {meaning}"
@@ -108,8 +161,8 @@ def _on_floor(reference: str, room: float, later: Part) -> str:
         return f"{remark}: the rest is the work itself."
     return (
         f"{remark}: at this delay weight, most of it is the requests' own service time. To save "
-        f"servers, set a p99, or a delay weight of {even:.3g}, at which a second of a request's "
-        "time and one of a server's count the same."
+        f"servers, set a p99, or leave the delay weight at its default of 1 / the service time, "
+        f"{even:.3g}, where a second of a request's time and one of a server's count the same."
     )
 
 
@@ -135,7 +188,8 @@ def _out_of_reach(rows: Sequence[Row], earlier: Part, p99: float) -> str:
             f"{opening} Service alone, with no waiting, has a p99 of {earlier.floor.p99:.4g} s on "
             "the earlier part."
         )
-    closest = min(rows, key=lambda row: row.earlier.p99)
+    # One of yours that met it is one that no manifest can hold.
+    closest = min((x for x in rows if x.earlier.p99 > p99), key=lambda row: row.earlier.p99)
     return (
         f"{opening} On the earlier part the closest was {closest.name}, with a p99 of "
         f"{closest.earlier.p99:.4g} s. A limit on servers or setups, or a cold start, is in "
@@ -143,7 +197,7 @@ def _out_of_reach(rows: Sequence[Row], earlier: Part, p99: float) -> str:
     )
 
 
-def _caveats(earlier: Part, later: Part) -> list[str]:
+def _caveats(earlier: Part, later: Part, p99: float | None) -> list[str]:
     notes, setting = [], later.setting
     shortest = min(earlier.trace.duration, later.trace.duration)
     if min(earlier.stretches, later.stretches) < FEWEST_STRETCHES:
@@ -158,11 +212,23 @@ def _caveats(earlier: Part, later: Part) -> list[str]:
             f"The log is too short to show a daily cycle: a part spans {length(shortest)}. The "
             "settings and the intervals hold only for traffic like it."
         )
-    if not 2 / 3 < later.load / earlier.load < 3 / 2:
+    silence = later.start - earlier.trace.duration
+    if silence > max(setting.shortest_stretch, 0.05 * (later.start + later.trace.duration)):
+        notes.append(
+            f"The log is cut in a silence of {length(silence)}, which neither part holds. So the "
+            "figures leave out what idle servers cost then, and flatter a fixed pool or a minimum. "
+            "Another holdout moves the cut."
+        )
+    if shortest > 10 * setting.service_time and not 2 / 3 < later.load / earlier.load < 3 / 2:
         notes.append(
             f"The load changed: it keeps {earlier.load:.3g} servers busy in the earlier part, and "
             f"{later.load:.3g} in the later."
         )
     if (limit := setting.cluster.max_servers) and later.load >= limit:
         notes.append(f"The later part overloads the limit of {limit:,} servers under any policy.")
+    if p99 is not None and later.trace.sizes is None and setting.service == "exponential":
+        notes.append(
+            "Every p99 rests on service times drawn as exponential, whose own p99 is 4.6 times "
+            "their mean. If yours vary otherwise, take them from a column of the log."
+        )
     return notes

@@ -6,11 +6,13 @@ from typing import Any
 import click
 
 from ..advice.lineup import Replayed, replay_all
+from ..advice.modelled import FITTED
+from ..advice.verdict import on_weight
 from ..baselines.catalogue import AUTOSCALERS
 from ..mdp.files import check_writable
 from .output import Record, emit, note, progress
 from .reading import open_log
-from .replaying import cluster_from, on_weight, read_policies, replay_options, system_for, title_of
+from .replaying import cluster_from, read_policies, replay_options, system_for, title_of
 
 __all__ = ["replay"]
 
@@ -21,7 +23,7 @@ _REMARKED = ("stranded", "beyond_caps")
 
 
 @click.command(short_help="Run every policy on a request log.")
-@replay_options(plot="serveralloc-replay.png", is_running=False)
+@replay_options(plot="serveralloc-replay.png", is_tuning=False)
 def replay(
     setup_time: float,
     delay_weight: float,
@@ -62,16 +64,22 @@ def replay(
     records = [_record(run) for run in runs]
     emit(records if form in ("json", "csv") else [*map(_rounded, records)], form)
 
-    for remark in [*_verdict(runs), *notes, on_weight(delay_weight, log.service_time)]:
+    for remark in [*_verdict(runs), *notes]:
         note(remark)
+    note(f"{on_weight(delay_weight, log.service_time)} Raise --delay-weight to buy speed.")
     start = "warm" if cluster.warm_start else "with no server"
     note(f"These scores are simulated, for one seed, and every policy starts {start}.")
-    if any(run.predicted for run in runs):
+    if any(run.name == FITTED for run in runs):
         note(
             "The fitted optimum and the predictions assume Poisson arrivals and exponential times, "
             "so that policy is not optimal for this trace."
         )
-    note("`serveralloc tune` finds settings for an autoscaler, and writes them as a manifest.")
+    elif any(run.predicted for run in runs):
+        note("The predictions assume Poisson arrivals and exponential times.")
+    note(
+        "`serveralloc tune` finds settings for an autoscaler, and writes them as a manifest. Its "
+        f"default ω is 1 / the service time, which is --delay-weight {1 / log.service_time:g} here."
+    )
     if not no_plot:
         title = title_of(log, system, cluster)
         style.save(replay_figure({run.name: run.result for run in runs}, title), plot)

@@ -14,37 +14,38 @@ from ..simulator.driving import per_server
 from .options import LIMIT, format_option, read_policy
 from .reading import Log, log_options
 
-__all__ = ["cluster_from", "on_weight", "read_policies", "replay_options", "system_for", "title_of"]
+__all__ = ["cluster_from", "read_policies", "replay_options", "system_for", "title_of"]
 
 _SHAPES = click.Choice(["exponential", "deterministic"])
 _Command = Callable[..., Any]
 
 
-def replay_options(plot: str, is_running: bool) -> Callable[[_Command], _Command]:
-    """`is_running` makes a warm start and graceful drain the defaults."""
+def replay_options(plot: str, is_tuning: bool) -> Callable[[_Command], _Command]:
+    """`is_tuning` makes a warm start, graceful drain and an even weight the defaults."""
+    weight = "ω: one second of a request's time is worth ω × the service time in server time. " + (
+        "By default the two count the same; give `replay` that value to compare."
+        "  [default: 1 / service time]"
+        if is_tuning
+        else "To compare with `tune`, pass its default of 1 / service time.  [default: 1]"
+    )
 
     def option(*names: str, **settings: Any) -> Callable[[_Command], _Command]:
         return click.option(*names, show_default="default" in settings, **settings)
 
     options = [
         option("--setup-time", type=float, required=True, help="Mean seconds to start a server."),
-        option(
-            "--delay-weight",
-            type=float,
-            default=1.0,
-            help="ω: one second of a request's time is worth ω × the service time in server time.",
-        ),
+        click.option("--delay-weight", type=float, default=None if is_tuning else 1.0, help=weight),
         option("--concurrency", type=int, default=1, help="Requests at once on a server."),
         option("--max-servers", type=LIMIT, default="unlimited"),
         option("--max-setups", type=int, help="Cap on setups at once."),
         option(
             "--warm-start/--cold-start",
-            default=is_running,
+            default=is_tuning,
             help="Begin with servers ready for the opening load, or with none.",
         ),
         option(
             "--drain/--no-drain",
-            default=is_running,
+            default=is_tuning,
             help="A released server finishes its requests, or puts them back in the queue.",
         ),
         option("--metric-lag", type=float, default=0.0, help="The age of metrics, in seconds."),
@@ -108,18 +109,10 @@ def read_policies(texts: tuple[str, ...], system: SingleSite, cluster: Cluster) 
     return found
 
 
-def on_weight(delay_weight: float, service_time: float) -> str:
-    """What ω means, in seconds."""
-    return (
-        f"With ω = {delay_weight:g}, a second that one request spends in the system counts as much "
-        f"as {delay_weight * service_time:.3g} s of server time. Raise --delay-weight to buy speed."
-    )
-
-
 def title_of(log: Log, system: SingleSite, cluster: Cluster) -> str:
     """A plot's title."""
     slots = f", {cluster.concurrency} requests a server" if cluster.concurrency > 1 else ""
     return (
-        f"{log.name:.40}: service {log.service_time:.4g} s, setup {system.setup_time:g} s, "
-        f"ω = {system.delay_weight:g}{slots}"
+        f"{log.name:.40}: service {1 / system.service_rate:.4g} s, setup {system.setup_time:g} s, "
+        f"ω = {system.delay_weight:.4g}{slots}"
     )

@@ -1,5 +1,6 @@
 """The command that tunes autoscalers on a request log."""
 
+import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,15 @@ import click
 
 from ..advice import tuning
 from ..advice.manifests import DEFAULT_NAME, check_name
+from ..advice.parts import Setting, parts_of
 from ..advice.results import Row, Tuning
 from ..advice.spaces import CHOICES, families_named
-from ..advice.verdict import length, percent
+from ..advice.verdict import length, percent, setback
+from ..baselines.autoscalers import Autoscaler
 from ..mdp.files import check_writable, write_atomically
 from .output import Record, emit, note, progress
 from .reading import open_log
-from .replaying import cluster_from, on_weight, read_policies, replay_options, system_for, title_of
+from .replaying import cluster_from, read_policies, replay_options, title_of
 
 __all__ = ["tune"]
 
@@ -48,7 +51,7 @@ _MEASURES = ("objective", "server_time", "response_time", "p99")
     show_default=True,
     help="Where to write the recommended settings.",
 )
-@replay_options(plot="serveralloc-tune.png", is_running=True)
+@replay_options(plot="serveralloc-tune.png", is_tuning=True)
 def tune(
     name: str,
     manifest: str,
@@ -66,8 +69,9 @@ def tune(
     The scores are simulated. All times are in seconds.
     """
     cluster = cluster_from(flags)
-    names = "p99 autoscalers holdout trials setup_time delay_weight max_setups service setup seed"
-    options = {key: flags.pop(key) for key in names.split()}
+    options = {key: flags.pop(key) for key in ("p99", "autoscalers", "trials")}
+    names = "holdout setup_time delay_weight max_setups service setup seed"
+    setting = {key: flags.pop(key) for key in names.split()}
     for family in families_named(options["autoscalers"]).values():
         check_name(name, type(family.default))
     check_writable(manifest)
@@ -76,13 +80,18 @@ def tune(
 
         style.image_format(check_writable(plot))
         timeline = check_writable(Path(plot).with_stem(f"{Path(plot).stem}-timeline"))
-    log = open_log(seed=options["seed"], form=form, **flags)
-    limits = options["setup_time"], options["delay_weight"], options["max_setups"]
-    system = system_for(log, *limits, cluster)
-    options |= asdict(cluster) | {"policies": read_policies(policies, system, cluster)}
+    log = open_log(seed=setting["seed"], form=form, **flags)
+    setting["service_time"] = flags["service_time"]
+    # A baseline with no arguments is fitted to this system, which must not know the later part.
+    system = parts_of(log.trace, cluster, **setting)[0].system
+    yours = read_policies(policies, system, cluster)
+    for policy in yours.values():
+        if isinstance(policy, Autoscaler):
+            check_name(name, type(policy))
+    options |= setting | asdict(cluster)
 
     with progress("Tuning") as move:
-        found = tuning.tune(log.trace, service_time=flags["service_time"], progress=move, **options)
+        found = tuning.tune(log.trace, policies=yours, progress=move, **options)
     earlier, later = found.parts
     note(
         f"Tuned on the first {length(earlier.trace.duration)} ({len(earlier.trace):,} requests). "
@@ -92,25 +101,39 @@ def tune(
         emit([_record(row, found) for row in found.rows], form)
     else:
         emit(_for_people(found), form)
-        note(f"Changes are from {found.reference}, with 95% intervals over stretches of time.")
+        intervals = ", with 95% intervals over stretches of time" if later.stretches > 1 else ""
+        note(f"Changes are from {found.reference}{intervals}.")
     if found.recommended:
         note(f"Settings: {found.recommended.policy}")
     for remark in found.notes:
         note(remark)
-    if found.p99 is None:
-        note(on_weight(system.delay_weight, later.setting.service_time))
-
-    if found.recommended:
-        write_atomically(manifest, found.manifest(name).encode())
-        note(f"Wrote {manifest}; its first lines say what is left to fill in.")
-    else:
-        stale = f"; {manifest} is from an earlier run" if Path(manifest).exists() else ""
-        note(f"No manifest was written{stale}.")
+    note(_on_replay(later.setting, found.p99))
+    note(_write(found, name, Path(manifest), policies))
     if not no_plot:
         title = title_of(log, system, cluster)
         style.save(frontier_figure(found, title), plot)
         style.save(timeline_figure(found, title), timeline)
         note(f"Wrote {plot} and {timeline}")
+
+
+def _on_replay(setting: Setting, p99: float | None) -> str:
+    flags = f"--delay-weight {setting.delay_weight:g}"
+    flags += " --warm-start" * setting.cluster.warm_start + " --drain" * setting.cluster.drain
+    advice = "Raise --delay-weight to buy speed. " if p99 is None else ""
+    return f"{advice}`replay` defaults to ω = 1; to compare, give it {flags} and the later part."
+
+
+def _write(found: Tuning, name: str, path: Path, policies: tuple[str, ...]) -> str:
+    """Write the manifest, if there is one and its place is free. Returns what to tell the user."""
+    if not found.recommended:
+        stale = f"; {path} is from an earlier run" if path.exists() else ""
+        return f"No manifest was written{stale}."
+    if path.exists() and any(os.path.exists(x) and path.samefile(x) for x in policies):
+        return f"No manifest was written, since {path} is your --policy; pass another --manifest."
+    write_atomically(path, found.manifest(name).encode())
+    if reason := setback(found.rows, found.reference, found.p99):
+        return f"Wrote {path}, but do not apply it on this evidence: held out, it {reason}."
+    return f"Wrote {path}; its first lines say what is left to fill in."
 
 
 def _record(row: Row, found: Tuning) -> Record:
@@ -129,6 +152,7 @@ def _record(row: Row, found: Tuning) -> Record:
 def _for_people(found: Tuning) -> list[Record]:
     """Four digits, which is more than one simulated run can promise."""
     goal = "objective" if found.p99 is None else "server_time"
+    mark = "yes, but failed" if setback(found.rows, found.reference, found.p99) else "yes"
 
     def line(name: str, kind: str, measured: Any, change: str, is_recommended: bool) -> Record:
         return {
@@ -136,7 +160,7 @@ def _for_people(found: Tuning) -> list[Record]:
             "kind": kind,
             **{key: float(f"{getattr(measured, key):.4g}") for key in _MEASURES},
             f"change in {goal}": change,
-            "recommended": is_recommended or None,
+            "recommended": mark if is_recommended else None,
         }
 
     lines = []

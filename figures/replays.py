@@ -31,7 +31,7 @@ def replay_figure(results: Mapping[str, Any], title: str = "") -> Figure:
             trade.plot(*zip(*ends, strict=True), color=colour, lw=0.8, marker="_", ms=7)
             trade.mark(name, cost, result.p99, color=colour, marker=MARKERS[i % len(MARKERS)], ms=7)
         trade.axes.set_ylabel("response time (s): p99, and a line down to the mean")
-        trade.axes.set_title("Lower and further left is better", loc="left")
+        trade.axes.set_title("Lower and further left is better", loc="left", pad=12)
         right.legend(loc="outside lower center", fontsize=8)
         figure.suptitle(short(title, 110))
     return figure

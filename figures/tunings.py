@@ -25,9 +25,9 @@ def frontier_figure(tuning: Any, title: str = "") -> Figure:
         trade = _draw_rows(seen, tuning, "earlier", best[best[:, 1] <= highest])
         trade.plot(*tried.T, ls="", marker=".", ms=3, color="#bbbbbb", label="candidates", zorder=1)
         trade.plot(*best.T, drawstyle="steps-post", color="black", lw=1, label="frontier", zorder=1)
-        trade.axes.set_title("The earlier part, which the search saw", loc="left")
+        trade.axes.set_title("The earlier part, which the search saw", loc="left", pad=12)
         trade = _draw_rows(unseen, tuning, "later", ())
-        trade.axes.set_title("The later part, held out", loc="left")
+        trade.axes.set_title("The later part, held out", loc="left", pad=12)
         for half in (seen, unseen):
             half.legend(loc="outside lower center", fontsize=8)
         figure.suptitle(short(title, 110))

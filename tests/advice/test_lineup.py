@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import serveralloc as sa
+from serveralloc.advice import modelled
 
 
 @pytest.fixture
@@ -35,6 +36,7 @@ def test_the_command_replays_every_policy_and_plots(cli, log):
         "simulated",
         "not optimal",
         "1.5 s of server time",
+        "--delay-weight 0.666667",
     ):
         assert phrase in result.stderr
     assert Path("serveralloc-replay.png").read_bytes().startswith(b"\x89PNG")
@@ -101,3 +103,21 @@ def test_rows_that_cannot_be_had_in_time_are_left_out_with_a_note(cli, log, monk
     for name in ("Proactive (yours)", "The best fixed pool", "The fitted optimum"):
         assert f"{name} is left out" in result.stderr
     assert set(multiprocessing.active_children()) <= children
+
+
+@pytest.mark.parametrize(
+    ("rate", "service_time", "setup_time", "is_begun"),
+    [(5.53, 5, 120, False), (50, 20, 60, False), (5.53, 5, 10, True), (2.57, 5, 120, True)],
+)
+def test_a_solve_that_cannot_end_in_time_is_not_begun(
+    monkeypatch, rate, service_time, setup_time, is_begun
+):
+    def solve(system):
+        raise ValueError("it was begun")
+
+    monkeypatch.setattr(modelled, "solve", solve)
+    monkeypatch.setattr(modelled, "BASELINES", ())
+    monkeypatch.setattr(modelled.OffWhenIdle, "performance", lambda *_: None)
+    system = sa.SingleSite(rate, 1 / service_time, setup_time, max_servers=None)
+    *_, last = modelled._offers(system, {}, seconds=20)
+    assert ("it was begun" if is_begun else "too large to solve in time") in last.note

@@ -13,7 +13,7 @@ from serveralloc import baselines as b
 from serveralloc.advice.pools import best_size
 
 TRACE = waves(period=2 * 3600, cycles=4, rate=0.2)
-SETTING = {"service_time": 20, "setup_time": 60, "delay_weight": 0.05}
+SETTING = {"service_time": 20, "setup_time": 60}
 QUICK = SETTING | {"trials": 30, "autoscalers": ["hpa-cpu", "knative"]}
 
 
@@ -72,7 +72,7 @@ def test_the_floor_is_the_work_alone():
         trace, setup_time=1, service_time=2, concurrency=4, service="deterministic", trials=10
     )
     # 41 requests of 2 s in 20 s, on a quarter of a server each.
-    assert tuple(found.floor) == close((82 / 20 + 20.5 / 2 / 20, 20.5, 2, 2), 1e-12)
+    assert tuple(found.floor) == close(((82 + 20.5) / 2 / 20, 20.5, 2, 2), 1e-12)
     assert "too short to tell a gain from chance" in said(found)
     assert {row.changes.objective.low for row in found.rows} == {None}
 
@@ -91,6 +91,8 @@ def test_a_target_that_the_later_part_misses_is_owned_up_to():
     found = sa.tune(sa.Trace([*early, *[7500.0] * 500, 14_400]), **QUICK, p99=100, max_servers=30)
     assert found.recommended.earlier.p99 <= 100 < found.recommended.later.p99
     assert "misses the target" in said(found)
+    assert "Do not apply it on this evidence: held out, it missed" in found.notes[0]
+    assert "drawn as exponential" in said(found)
 
 
 @pytest.mark.parametrize(
@@ -110,8 +112,9 @@ def test_a_target_that_cannot_be_met_gets_no_recommendation(options, cause):
 def test_on_a_steady_load_it_finds_a_fixed_pool_and_on_an_idle_one_nothing():
     steady = sa.Trace(np.random.default_rng(0).uniform(0, 20_000, 8000))
     found = sa.tune(steady, **QUICK | {"autoscalers": "keda"})
-    assert found.recommended.kind == "fixed"
-    spec = yaml.safe_load(found.manifest())["spec"]
+    assert "little but a fixed pool" in said(found)
+    (pool,) = [row for row in found.rows if row.kind == "fixed"]
+    spec = yaml.safe_load(found.manifest(row=pool))["spec"]
     assert spec["minReplicaCount"] == spec["maxReplicaCount"] > 8
 
     found = sa.tune(steady, **QUICK | {"service_time": 0.1, "autoscalers": "hpa"})
@@ -147,7 +150,7 @@ def tune(cli):
     Path("log.csv").write_text("time\n" + "".join(f"{x:.3f}\n" for x in TRACE.times))
     words = ["tune", "log.csv", "--service-time", 20, "--setup-time", 60, "--autoscaler", "keda"]
     words += ["--trials", 20]
-    return lambda *more, fails=False: cli(*words, "--delay-weight", 0.05, *more, fails=fails)
+    return lambda *more, fails=False: cli(*words, *more, fails=fails)
 
 
 def test_the_command_reports_draws_and_writes_a_manifest_that_it_can_read_back(tune):
@@ -162,9 +165,11 @@ def test_the_command_reports_draws_and_writes_a_manifest_that_it_can_read_back(t
         assert Path(name).read_bytes().startswith(b"\x89PNG")
 
     more = "--policy", "serveralloc-tune.yaml", "--policy", best["settings"], "--no-plot"
+    written = Path("serveralloc-tune.yaml").read_text()
     yours = [row for row in json.loads(tune(*flags, *more).stdout) if row["yours"]]
     for key in ("objective", "server_time", "response_time", "p99"):
         assert [row[key] for row in yours] == [best[key]] * 2
+    assert Path("serveralloc-tune.yaml").read_text() == written
 
 
 def test_the_command_writes_no_manifest_for_a_target_out_of_reach(tune):
@@ -178,6 +183,7 @@ def test_the_command_writes_no_manifest_for_a_target_out_of_reach(tune):
     ("words", "message"),
     [
         (["--name", "My App"], "a name has"),
+        (["--name", "a.b", "--policy", "Knative()"], "for Knative, a name has"),
         (["--plot", "plot.txt"], ".png"),
         (["--policy", "gone.yaml"], "No such file"),
         (["--concurrency", 0], "concurrency"),

@@ -54,14 +54,17 @@ def build(
     suites = [*map(suite_named, [suite] if isinstance(suite, str) else suite or ["paper"])]
     names = asked or [name for each in suites for name in each]
     chosen = [scenario_named(x) if isinstance(x, str) else as_system(x) for x in names]
-    folders = {"official": OFFICIAL} if official else {}
-    folders["local"] = user_folder(folder)
 
-    found, skipped = _load(folders)
+    skipped: list[str] = []
+    found = _load(entry_paths(user_folder(folder)), "local", skipped)
     if not asked and suite is None:
-        entered = {x.entry.scenario for x in found if x.source == "local"}
+        entered = {x.entry.scenario for x in found}
         chosen += [system for name, system in NAMED.items() if name in entered]
     systems = {scenario_of(system) or describe(system): system for system in chosen}
+    if official:
+        # An official file's name starts with its scenario.
+        paths = [x for x in entry_paths(OFFICIAL) if x.name.partition("_")[0] in systems]
+        found = _load(paths, "official", skipped) + found
     stored: dict[System, list[Stored]] = {system: [] for system in chosen}
     for each in found:
         if (system := each.entry.policy.system) in stored:
@@ -95,13 +98,12 @@ def build(
     return Board(systems, rows, overall, skipped, remarks)
 
 
-def _load(folders: dict[str, Path]) -> tuple[list[Stored], list[str]]:
-    """The entries in each source's folder, and why any file is none."""
-    found, skipped = [], []
-    for source, place in folders.items():
-        for path in entry_paths(place):
-            try:
-                found.append(Stored(path, source, Entry.load(path)))
-            except (ValueError, OSError) as error:
-                skipped.append(str(error))
-    return found, skipped
+def _load(paths: list[Path], source: str, skipped: list[str]) -> list[Stored]:
+    """The entries in some files. Why any file is none goes to `skipped`."""
+    found = []
+    for path in paths:
+        try:
+            found.append(Stored(path, source, Entry.load(path)))
+        except (ValueError, OSError) as error:
+            skipped.append(str(error))
+    return found

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from ..model import Model
 from .linear import factorise
 
-__all__ = ["Choices", "closed_classes", "long_run", "occupancy", "reached_from"]
+__all__ = ["Choices", "long_run", "occupancy", "reached_from"]
 
 Choices = tuple[np.ndarray, np.ndarray, np.ndarray]
 """A policy as three parallel arrays: a state, a setting that it picks, and the probability."""
@@ -42,27 +42,34 @@ def occupancy(model: Model, choices: Choices) -> np.ndarray:
 def reached_from(chain: sparse.csr_array, starts: np.ndarray) -> np.ndarray:
     """The states that a chain with no stored zeros can reach, in order."""
     found = [breadth_first_order(chain, start, return_predecessors=False) for start in starts]
-    return np.unique(np.concatenate(found))
+    return np.flatnonzero(np.bincount(np.concatenate(found)))
 
 
 def long_run(chain: sparse.csr_array, starts: np.ndarray, chances: np.ndarray) -> np.ndarray:
     """The share of time in each state of a chain of rates, which starts as `chances` say."""
     chain.eliminate_zeros()
     share, reached = np.zeros(chain.shape[0]), reached_from(chain, starts)
-    chain = chain[reached][:, reached]
+    chain = _within(chain, reached)
     chain.sum_duplicates()
     leaving = chain.sum(axis=1)
     chain.data /= np.repeat(leaving, np.diff(chain.indptr))
 
-    classes = closed_classes(chain)
+    classes = _closed_classes(chain)
     ends = _absorption(chain, classes, np.searchsorted(reached, starts), chances)
     for members, chance in zip(classes, ends, strict=True):
-        time = _stationary(chain[members][:, members]) / leaving[members]
+        time = _stationary(_within(chain, members)) / leaving[members]
         share[reached[members]] = chance * time / time.sum()
     return share
 
 
-def closed_classes(chain: sparse.csr_array) -> list[np.ndarray]:
+def _within(chain: sparse.csr_array, states: np.ndarray) -> sparse.csr_array:
+    """The chain on some sorted states that it never leaves. Slicing the columns is far slower."""
+    rows, place = chain[states], np.zeros(chain.shape[0], dtype=np.int32)
+    place[states] = np.arange(len(states))
+    return sparse.csr_array((rows.data, place[rows.indices], rows.indptr), (len(states),) * 2)
+
+
+def _closed_classes(chain: sparse.csr_array) -> list[np.ndarray]:
     """The sets of states that all lead to one another, and nowhere else."""
     count, labels = connected_components(chain, connection="strong")
     sources = np.repeat(labels, np.diff(chain.indptr))
@@ -106,7 +113,8 @@ def _stationary(chain: sparse.csr_array) -> np.ndarray:
         if not len(rest):
             return _eliminate(chain.toarray())
         identity = sparse.eye_array(len(rest), format="csr")
-        matrix = (identity - chain[rest][:, rest]).T
+        from_rest = chain[rest]
+        matrix = (identity - from_rest[:, rest]).T
         try:
             factors = factorise(matrix)
             steps = factors.solve(np.ones(len(rest)), trans="T")
@@ -121,9 +129,9 @@ def _stationary(chain: sparse.csr_array) -> np.ndarray:
         leaky = factorise((matrix + 1e-3 / _MOST_STEPS * identity).tocsc())
         pinned[rest[leaky.solve(np.ones(len(rest))).argmax()]] = True
 
-    from_pins = chain[pins]
-    excursions = factors.solve(from_pins[:, rest].toarray().T).T
-    weights = _eliminate(from_pins[:, pins].toarray() + excursions @ chain[rest][:, pins])
+    from_pins = chain[pins].toarray()
+    excursions = factors.solve(from_pins[:, rest].T).T
+    weights = _eliminate(from_pins[:, pins] + (excursions @ from_rest)[:, pins])
     visits = np.empty(n)
     visits[pins], visits[rest] = weights, weights @ excursions
     return visits

@@ -48,7 +48,9 @@ class BeliefValues(NamedTuple):
 
 def check_reach(caps: Caps, points: int = _POINTS, fine: int | None = None) -> None:
     """Refuse a model past the limit. Before any solve, `fine` is a low guess."""
-    if (size := _size(caps, points, 2 * caps.servers[0] + 12 if fine is None else fine)) > _MOST_STATES:
+    if (
+        size := _size(caps, points, 2 * caps.servers[0] + 12 if fine is None else fine)
+    ) > _MOST_STATES:
         raise ValueError(
             f"with its phase hidden the model needs some {size:,} states ({caps.requests:,} "
             f"requests, {caps.servers[0]} servers), past the limit of {_MOST_STATES:,}; lower "

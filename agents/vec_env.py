@@ -142,7 +142,7 @@ class VecFeatures(VecEnvWrapper):
     """The `Features` wrapper, for a `VecEnv`."""
 
     def __init__(self, venv: VecEnv) -> None:
-        super().__init__(venv, observation_space=feature_space(venv.observation_space))
+        super().__init__(venv, observation_space=feature_space(venv.observation_space, venv))
 
     def observations(self, raw: Any) -> np.ndarray:
         """The features of raw observations."""

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..mdp.actions import Action, toward
 from ..mdp.model import Model, tick_rate_with_bursts
-from ..mdp.performance import Performance, measures_in
+from ..mdp.performance import Capped, measures_in
 from ..mdp.solver.caps import caps_for_rule, first_caps
 from ..mdp.solver.chains import long_run
 from ..mdp.systems import System, with_phase_visible
@@ -59,7 +59,7 @@ class TickTimer(NamedTuple):
 
         return act
 
-    def performance(self, system: System) -> Performance:
+    def performance(self, system: System) -> Capped:
         """From the chain over states and stages, at caps that do not matter."""
         if self.stages > MOST_STAGES:
             raise ValueError(
@@ -73,7 +73,8 @@ class TickTimer(NamedTuple):
             states, settings, time = self._time_in(model)
             share = np.bincount(states, time, model.n_states)
             if (caps := caps_for_rule(model, np.arange(model.n_states), share)) == model.caps:
-                return Performance(*measures_in(model, settings, time))
+                at_cap = float(share[model.at_request_cap].sum())
+                return Capped(*measures_in(model, settings, time), at_cap)
 
     def _time_in(self, model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each state with each count of stages that it can have, its setting, and its time."""

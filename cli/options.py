@@ -88,9 +88,13 @@ def system_options(command: Callable[..., Any], many: bool = False) -> Callable[
                 "Mean phase lengths, for bursty traffic.",
             ),
             ("service-rate", float, "μ.  [default: 1]"),
-            ("setup-time", float, "Δ, the mean.  [default: 2]"),
+            ("setup-time", float, "Δ, the mean.  [default: 2; with bursts, 4]"),
             ("delay-weight", float, "ω in the objective ωλR + C.  [default: 1]"),
-            ("max-servers", LIMIT, "Cap on servers; a pair for two sites.  [default: 2, or 1,1]"),
+            (
+                "max-servers",
+                LIMIT,
+                "Cap on servers; a pair for two sites.  [default: 2; 1,1; with bursts, 4]",
+            ),
             ("max-setups", int, "Cap on setups at once, at one site."),
             ("max-requests", int, "Cap on requests.  [default: one that does not matter]"),
             ("transfer-time", float, "D_R, for two sites.  [default: 4]"),
@@ -125,6 +129,11 @@ def system_from(flags: dict[str, Any], default: System | None = None) -> System:
     servers = changes.get("max_servers", ())
     if base is None:
         base = kind_for(changes)()
+    elif isinstance(base, SingleSite) and kind_for(changes) is BurstySite:
+        # The same site under bursts, whose rates and cap on requests are their own.
+        kept = ("service_rate", "setup_time", "delay_weight", "max_servers", "max_setups")
+        site = {x: getattr(base, x) for x in kept if x != "max_setups" or base.max_setups}
+        base, changes = BurstySite(), site | changes
     if len(servers) == 1:
         changes["max_servers"] = servers * 2 if isinstance(base, TwoSite) else servers[0]
     if foreign := changes.keys() - {field.name for field in dataclasses.fields(base)}:

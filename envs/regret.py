@@ -50,7 +50,8 @@ class RecordRegret(EitherWrapper, gym.Wrapper):
 
     It is in the units of the objective, zero for an optimal action, and never negative. Its sum is
     the cumulative regret, and its mean per tick is the policy's objective less the optimum. It
-    comes from the solver, so an agent that reads it is no longer model-free.
+    comes from the solver, so an agent that reads it is no longer model-free. With a hidden
+    phase it is measured from the lower bound, so the optimum keeps a trace of it.
     """
 
     _twin = VectorRecordRegret

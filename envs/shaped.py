@@ -82,7 +82,7 @@ class ServerAllocShapedEnv(ServerAllocEnv):
         **parameters: Any,
     ) -> None:
         super().__init__(system, render_mode, scenario=scenario, **parameters)
-        self.observation_space = feature_space(self.observation_space)
+        self.observation_space = feature_space(self.observation_space, self)
         self._centre, self.total_ticks = _Centring(), 0
 
     def reset(
@@ -142,7 +142,7 @@ class ServerAllocShapedVectorEnv(ServerAllocVectorEnv):
     ) -> None:
         shared = num_envs, system, max_episode_steps, autoreset_mode, render_mode
         super().__init__(*shared, scenario=scenario, **parameters)
-        self.single_observation_space = feature_space(self.single_observation_space)
+        self.single_observation_space = feature_space(self.single_observation_space, self)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self._centre, self.total_ticks = _Centring(), 0
 

@@ -1,11 +1,13 @@
 """Features and centred rewards, which the wrappers and the shaped environment share."""
 
+from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from ..mdp.checks import positive
+from ..mdp.systems import as_system, shows_phase
 
 __all__ = ["RewardCentring", "feature_space", "features"]
 
@@ -44,9 +46,12 @@ def features(observations: np.ndarray) -> np.ndarray:
     return np.concatenate(parts, axis=-1).reshape(*observations.shape[:-1], -1)
 
 
-def feature_space(observation_space: gym.Space) -> gym.spaces.Box:
+def feature_space(observation_space: gym.Space, env: Any) -> gym.spaces.Box:
     """The space of `features`, which is the same for all systems that show as many counts."""
-    if observation_space.shape not in ((3,), (4,), (6,)):
+    has_phase = False
+    with suppress(TypeError):
+        has_phase = observation_space.shape == (4,) and shows_phase(as_system(env))
+    if not has_phase and observation_space.shape not in ((3,), (6,)):
         raise ValueError(f"features are made from raw counts, not from {observation_space}")
     return gym.spaces.Box(-4, 4, features(np.zeros(observation_space.shape)).shape, np.float32)
 

@@ -51,7 +51,7 @@ class VectorFeatures(_Observing):
     """`Features`, for a vector environment."""
 
     def __init__(self, env: VectorEnv) -> None:
-        super().__init__(env, feature_space(env.single_observation_space))
+        super().__init__(env, feature_space(env.single_observation_space, env))
 
     def _observe(self, observations: Any, masks: Any) -> np.ndarray:
         return features(observations)

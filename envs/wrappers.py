@@ -67,7 +67,7 @@ class Features(EitherWrapper, gym.ObservationWrapper):
     def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)
         gym.ObservationWrapper.__init__(self, env)
-        self.observation_space = feature_space(env.observation_space)
+        self.observation_space = feature_space(env.observation_space, env)
 
     def observation(self, observation: np.ndarray) -> np.ndarray:
         return features(observation)

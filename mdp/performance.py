@@ -7,7 +7,7 @@ import numpy as np
 from .model import Model
 from .systems import System, sites_of
 
-__all__ = ["Performance", "measures", "measures_in"]
+__all__ = ["Capped", "Performance", "measures", "measures_in"]
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,13 @@ class Performance:
     objective: float
     response_time: float
     cost: float
+
+
+@dataclass(frozen=True)
+class Capped(Performance):
+    """Measures from a chain with a cap on requests, and the share of time at that cap."""
+
+    cap_probability: float
 
 
 def measures(system: System, requests: float, cost: float) -> tuple[float, float, float]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .checks import count, optional_count, positive
+from .checks import count, optional_count, positive, warn
 
 __all__ = [
     "KINDS",
@@ -34,6 +34,7 @@ __all__ = [
 
 # Products of a few parameters must stay far inside the range of a float.
 _SMALLEST, _LARGEST = 1e-30, 1e30
+_FEWEST_BURSTS = 30
 
 
 @dataclass(frozen=True)
@@ -177,6 +178,14 @@ class Phases(NamedTuple):
     def shares(self) -> np.ndarray:
         """The long-run share of time in each phase."""
         return np.array(self.times) / sum(self.times)
+
+    def warn_if_few_in(self, time: float) -> None:
+        """A run that meets few bursts has a narrow interval around the wrong value."""
+        if (bursts := time / sum(self.times)) < _FEWEST_BURSTS:
+            warn(
+                f"a run of this length meets about {bursts:.2g} bursts, so its estimate and its "
+                f"interval may both be far off; it needs {_FEWEST_BURSTS} or more"
+            )
 
 
 def phases_of(system: System) -> Phases | None:

@@ -10,7 +10,7 @@ import numpy as np
 from .actions import Action
 from .beliefs import Filter, Grid, sight_between
 from .model import Model
-from .performance import Performance
+from .performance import Capped
 from .systems import System
 
 __all__ = ["BeliefPolicy", "Tracker"]
@@ -70,9 +70,7 @@ class BeliefPolicy(Tracker):
         actions: fleets × nodes of `grid`.
     """
 
-    def __init__(
-        self, model: Model, grid: Grid, actions: np.ndarray, performance: Performance
-    ) -> None:
+    def __init__(self, model: Model, grid: Grid, actions: np.ndarray, performance: Capped) -> None:
         self.system, self.performance = model.system, performance
         self.grid, self.actions = grid, actions
         self._space, self._filter = model.space, Filter(model)

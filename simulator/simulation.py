@@ -95,6 +95,8 @@ def simulate(
         )
 
     elapsed, request_time, server_time = np.diff(marks, axis=0).T
+    if engine.timeline:
+        engine.timeline.phases.warn_if_few_in(elapsed.sum())
     cost = base.service_rate * server_time
     quantile = float(stdtrit(_BATCHES - 1, (1 + confidence) / 2))
     estimates = [

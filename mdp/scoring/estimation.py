@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import confidence_level, count
+from ..control import Timed
 from ..model import Model
 from ..solver.optimum import solved, warn_if_cap_matters
 from ..systems import as_system
@@ -55,7 +56,10 @@ def estimate_gap(
     warn_if_cap_matters(best.solution)
     confidence = confidence_level(confidence)
     runs = play(policy, env, best.model, steps, seed, deterministic, progress)
-    return estimate_from(best, runs, confidence)
+    estimate = estimate_from(best, runs, confidence)
+    if best.model.phases:
+        best.model.phases.warn_if_few_in(estimate.ticks / best.model.tick_rate)
+    return estimate
 
 
 def play(
@@ -77,6 +81,10 @@ def play(
     seed = count("seed", seed, least=0, most=2**64)
     if is_written_out(policy):
         warn_if_wrappers_matter(env)
+        if isinstance(policy, Timed) and (act := policy.at_ticks(model.system, _rng_of(seed, 1))):
+            walk, counts = Walk(model), [*map(tuple, model.space.states.tolist())]
+            walk.start_copy(seed, 0)
+            return [walk.follow(lambda state: act(counts[state]), steps)]
         return [_run_table(read_policy(policy, model, env), model, steps, seed)]
     with playing(policy, env, model, deterministic) as player:
         copies = _copies_for(player, steps // least_steps)
@@ -87,13 +95,17 @@ def play(
             player.rig.show(starts)
         player.actor.forget()
         shown = sys.stderr.isatty() if progress is None else progress
-        rng = np.random.default_rng([seed, copies, 1])
-        return _run(player, steps // copies, in_ticks, rng, shown)
+        return _run(player, steps // copies, in_ticks, _rng_of(seed, copies), shown)
+
+
+def _rng_of(seed: int, copies: int) -> np.random.Generator:
+    """For the policy's own draws."""
+    return np.random.default_rng([seed, copies, 1])
 
 
 def _run_table(table: np.ndarray, model: Model, ticks: int, seed: int) -> np.ndarray:
     """An action, or the chance of each, for every state needs no environment."""
-    walk, rng = Walk(model), np.random.default_rng([seed, 1, 1])
+    walk, rng = Walk(model), _rng_of(seed, 1)
     walk.start_copy(seed, 0)
     if table.ndim == 1:
         return walk.follow(table.item, ticks)

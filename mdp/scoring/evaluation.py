@@ -7,10 +7,10 @@ import numpy as np
 
 from ..control import Rule, Timed
 from ..model import Model
-from ..performance import Performance, measures_in
+from ..performance import Capped, Performance, measures_in
 from ..solver.caps import caps_for_rule, first_caps
 from ..solver.chains import Choices, occupancy
-from ..solver.optimum import Solved, solve_model, solved, warn_if_cap_matters
+from ..solver.optimum import NEGLIGIBLE, Solved, solve_model, solved, warn_if_cap_matters
 from ..systems import System, as_system
 from ..trackers import BeliefPolicy
 from .policies import choices_of, is_written_out, likeliest_actions, read_policy
@@ -90,7 +90,8 @@ def evaluate(policy: Any, system: Any, *, deterministic: bool = True) -> Score:
     if exact := _known_performance(policy, system):
         gap = exact.objective / optimum - 1
         measured = exact.objective, exact.response_time, exact.cost
-        return Score(*measured, gap, optimum, False, 0.0, None, best.width)
+        at_cap = exact.cap_probability if isinstance(exact, Capped) else 0.0
+        return Score(*measured, gap, optimum, at_cap > NEGLIGIBLE, at_cap, None, best.width)
 
     if isinstance(policy, Rule):
         model, choices, share = _play_rule(policy, model)

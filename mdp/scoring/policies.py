@@ -13,6 +13,7 @@ from ..solver.optimum import model_of
 from ..systems import as_system
 from ..tables import PolicyTable
 from .asking import ask_everywhere
+from .refusals import NoExactScore
 
 __all__ = [
     "choices_of",
@@ -57,6 +58,8 @@ def _table_of(actions: np.ndarray, model: Model) -> PolicyTable:
 def read_policy(policy: Any, model: Model, env: Any, deterministic: bool = True) -> np.ndarray:
     """The action in each state, or the probability of each action in each state."""
     if isinstance(policy, Timed):
+        if policy.at_ticks(model.system, np.random.default_rng(0)):
+            raise NoExactScore(f"{policy} counts ticks, and is no table")
         raise ValueError(
             f"{policy} lies outside the decision model, which has one action for each event and "
             "no timers or memory; use its performance(), or simulate()"
@@ -106,7 +109,7 @@ def _checked(table: np.ndarray, model: Model) -> np.ndarray:
     if table.shape != (n_states, n_actions) or table.dtype.kind not in "iufb":
         raise ValueError(
             f"a policy array has shape ({n_states},) for actions or ({n_states}, {n_actions}) for "
-            f"probabilities, in the order of solve(system).policy.states, not {table.shape}"
+            f"probabilities, in the order of envs.StateIndex(env).states, not {table.shape}"
         )
     table = table.astype(float)
     totals = table.sum(axis=1, keepdims=True)

@@ -81,7 +81,10 @@ def record(policy: Any, env: Any, seed: int, deterministic: bool) -> RecordedRun
 
 def rescore(run: RecordedRun) -> GapEstimate:
     """Play a run again, and estimate its gap."""
-    return estimate_from(solved(run.system), replayed(run), _CONFIDENCE)
+    best = solved(run.system)
+    if best.model.phases:
+        best.model.phases.warn_if_few_in(sum(map(len, run.actions)) / best.model.tick_rate)
+    return estimate_from(best, replayed(run), _CONFIDENCE)
 
 
 def replayed(run: RecordedRun) -> list[np.ndarray]:

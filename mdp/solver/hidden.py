@@ -14,11 +14,11 @@ from scipy import sparse
 from ..beliefs import SIGHTS, Filter, Grid
 from ..checks import warn
 from ..model import Model
-from ..performance import Performance, measures
+from ..performance import Capped, measures
 from ..states import Caps
 from ..trackers import BeliefPolicy
 from .chains import reached_from
-from .iteration import iterate_values
+from .iteration import Tail, iterate_values
 from .policy_iteration import Optimum
 
 __all__ = ["BeliefValues", "check_reach", "solve_hidden"]
@@ -27,7 +27,7 @@ _PROMISED_WIDTH, _WANTED_WIDTH = 5e-4, 3e-4
 _POINTS, _MOST_STATES = 129, 1_500_000
 # Shares of the objective: for the lower bound, and for the controller's score.
 _TOLERANCE, _SCORE_TOLERANCE = 1e-5, 1e-7
-_MOST_SWEEPS = 30_000
+_MOST_SWEEPS, _LONG_TAIL = 30_000, 150
 
 
 class BeliefValues(NamedTuple):
@@ -60,23 +60,23 @@ def check_reach(caps: Caps, points: int = _POINTS, fine: int | None = None) -> N
 
 def solve_hidden(
     model: Model, seen: Optimum, share: np.ndarray
-) -> tuple[BeliefPolicy, BeliefValues, float]:
-    """The controller, the values, and its time at the cap, from the optimum with the phase seen."""
+) -> tuple[BeliefPolicy, BeliefValues]:
+    """The controller and the values, from the optimum with the phase seen."""
     points, fine = _POINTS, _queues_that_matter(model, seen, share)
     check_reach(model.caps, points, fine)
     while True:
         # Denser near 0 and 1, where the belief spends most of its time.
         grid = Grid((1 - np.cos(np.linspace(0, np.pi, points))) / 2, fine, model.caps.requests)
-        finite = _FiniteModel(model, grid, seen)
+        finite = _FiniteModel(model, grid, seen, share)
         values, actions = finite.solve()
-        performance, at_cap = finite.score(actions, share)
+        performance = finite.score(actions)
         width = performance.objective / values.lower_bound - 1
         points, fine = 2 * points - 1, fine + fine // 2
         if width <= _WANTED_WIDTH or _size(model.caps, points, fine) > _MOST_STATES:
             break
     if width > _PROMISED_WIDTH:
         warn(f"the bounds on this optimum are {width:.2%} apart; a finer grid would be too large")
-    return BeliefPolicy(model, grid, actions, performance), values, at_cap
+    return BeliefPolicy(model, grid, actions, performance), values
 
 
 def _size(caps: Caps, points: int, fine: int) -> int:
@@ -94,13 +94,13 @@ def _queues_that_matter(model: Model, seen: Optimum, share: np.ndarray) -> int:
 class _FiniteModel:
     """Its states, and its settings, are fleets × nodes."""
 
-    def __init__(self, model: Model, grid: Grid, seen: Optimum) -> None:
+    def __init__(self, model: Model, grid: Grid, seen: Optimum, share: np.ndarray) -> None:
         self._model, self._grid, self._filter = model, grid, Filter(model)
         n_fleets, n_queues = model.space.shape
         self._states = (np.arange(n_fleets)[:, None] * n_queues + grid.n).ravel()
         self._beliefs = np.tile(grid.beliefs, n_fleets)
         self._seen_values = seen.values.reshape(2, -1) * model.tick_rate
-        self._scale = seen.lower_bound
+        self._scale, self._share = seen.lower_bound, share.reshape(2, -1)
 
         sights = np.array(SIGHTS)
         self._chances, after = self._filter.update(
@@ -133,16 +133,17 @@ class _FiniteModel:
 
         calm, burst = self._seen_values[:, self._states]
         first = calm + self._beliefs * (burst - calm)
-        values, low, _ = iterate_values(sweep, first, _TOLERANCE * self._scale, _MOST_SWEEPS)
+        chosen = self._settings(by_setting(first)[options].argmin(axis=0))
+        tail = self._tail(moves[chosen], self._states, self._share.sum(axis=0)[self._states])
+        values, low, _ = iterate_values(sweep, first, _TOLERANCE * self._scale, _MOST_SWEEPS, tail)
         actions = by_setting(values)[options].argmin(axis=0).astype(np.int8)
         bound = max(low, self._scale)
         return BeliefValues(self._filter, self._grid, values.reshape(shape), bound), actions
 
-    def score(self, actions: np.ndarray, share: np.ndarray) -> tuple[Performance, float]:
-        """The controller's measures, from the chain over (phase, node), and its time at the cap."""
+    def score(self, actions: np.ndarray) -> Capped:
+        """The controller's measures, from the chain over (phase, node)."""
         model, grid, size = self._model, self._grid, len(self._states)
-        fleets = model.moves[actions, np.arange(len(actions))[:, None]]
-        chosen = (fleets * grid.size + np.arange(grid.size)).ravel()
+        chosen = self._settings(actions)
         settings = self._states[chosen]
         blocks = [
             [
@@ -159,12 +160,15 @@ class _FiniteModel:
         kept = reached_from(chain, np.array([node, node + 1, size + node, size + node + 1]))
         chain = chain[kept][:, kept]
         phase, states = kept // size, self._states[kept % size]
-        settings = settings[kept % size]
+        settings, tail = (
+            settings[kept % size],
+            self._tail(chain, states, self._share[phase, states]),
+        )
 
         def mean(cost: np.ndarray, first: np.ndarray, scale: float) -> float:
             tolerance = _SCORE_TOLERANCE * scale
             _, low, high = iterate_values(
-                lambda v: chain @ v + cost, first, tolerance, _MOST_SWEEPS
+                lambda v: chain @ v + cost, first, tolerance, _MOST_SWEEPS, tail
             )
             if high - low > 10 * tolerance:
                 raise ArithmeticError(
@@ -178,10 +182,20 @@ class _FiniteModel:
         requests = (objective - cost) / model.system.delay_weight
         if model.system.max_requests is None:
             # Too small to iterate to, and much the same as with the phase seen.
-            at_cap = float(share[model.full.at_request_cap].sum())
+            at_cap = float(self._share.ravel()[model.full.at_request_cap].sum())
         else:
             at_cap = mean(model.at_request_cap[states], np.zeros(len(kept)), 1)
-        return Performance(*measures(model.system, requests, cost)), at_cap
+        return Capped(*measures(model.system, requests, cost), at_cap)
+
+    def _settings(self, actions: np.ndarray) -> np.ndarray:
+        fleets = self._model.moves[actions, np.arange(len(actions))[:, None]]
+        return (fleets * self._grid.size + np.arange(self._grid.size)).ravel()
+
+    def _tail(self, chain: sparse.csr_array, states: np.ndarray, time: np.ndarray) -> Tail | None:
+        """The long queues, if overloads make them many. `time` is that of each row's state."""
+        if self._model.caps.requests < self._grid.fine + _LONG_TAIL:
+            return None
+        return Tail(chain, states % self._model.space.shape[1] >= self._grid.fine, time)
 
 
 def _matrix(chances: np.ndarray, targets: np.ndarray) -> sparse.csr_array:

@@ -8,8 +8,11 @@ removes the few slow modes: the change of phase, and the drift of a long queue.
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
-__all__ = ["Bounds", "iterate_values"]
+from .linear import BlockSolver
+
+__all__ = ["Bounds", "Tail", "iterate_values"]
 
 _BLOCK, _MEMORY = 30, 12
 
@@ -17,8 +20,33 @@ Bounds = tuple[np.ndarray, float, float]
 """The values, and the least and the greatest residual."""
 
 
+class Tail:
+    """States that take very many sweeps to leave, but whose own LU is sparse.
+
+    `time` is a rough share of time in each state. Its errors only slow the iteration.
+    """
+
+    def __init__(self, chain: sparse.csr_array, is_tail: np.ndarray, time: np.ndarray) -> None:
+        self._rows, self._weights = np.flatnonzero(is_tail), np.where(is_tail, 0, time + 1e-300)
+        self._weights /= self._weights.sum()
+        identity = sparse.eye_array(len(self._rows), format="csr")
+        self._solver = BlockSolver((1 + 1e-10) * identity - chain[self._rows][:, self._rows])
+        self._inflow = (self._weights @ chain)[self._rows]
+        self._ticks = self._solver.solve(np.ones(len(self._rows)))
+
+    def settle(self, values: np.ndarray, residuals: np.ndarray) -> None:
+        """Change its values so that its residuals all equal the mean of the other states'."""
+        sums = self._solver.solve(residuals[self._rows])
+        gain = (self._weights @ residuals + self._inflow @ sums) / (1 + self._inflow @ self._ticks)
+        values[self._rows] += sums - gain * self._ticks
+
+
 def iterate_values(
-    sweep: Callable[[np.ndarray], np.ndarray], values: np.ndarray, tolerance: float, most: int
+    sweep: Callable[[np.ndarray], np.ndarray],
+    values: np.ndarray,
+    tolerance: float,
+    most: int,
+    tail: Tail | None,
 ) -> Bounds:
     """Sweep until the residuals lie within `tolerance` of one another, or `most` times."""
     ends, moves = np.zeros((2, _MEMORY, len(values)))
@@ -35,6 +63,9 @@ def iterate_values(
         if high - low <= tolerance:
             break
 
+        if tail:
+            values = before.copy()
+            tail.settle(values, residuals)
         row, kept = block % _MEMORY, min(kept + 1, _MEMORY)
         values = values - (values - start).mean()
         ends[row], moves[row] = values, values - start
@@ -42,5 +73,6 @@ def iterate_values(
         scale = np.sqrt(products.diagonal()[:kept])
         scaled = products[:kept, :kept] / np.outer(scale, scale) + 1e-12 * np.eye(kept)
         weights = np.linalg.solve(scaled, 1 / scale) / scale
-        values = weights / weights.sum() @ ends[:kept]
+        # By differences, since the weights and the values of long queues can both be large.
+        values = values + weights / weights.sum() @ (ends[:kept] - values)
     return best

@@ -132,7 +132,7 @@ def solved(system: System) -> Solved:
 
 def _bracketed(model: Model, seen: Solved) -> Solved:
     assert isinstance(seen.optimum, Optimum)
-    policy, values, at_cap = solve_hidden(model, seen.optimum, seen.share)
+    policy, values = solve_hidden(model, seen.optimum, seen.share)
     exact = policy.performance
     solution = Solution(
         exact.objective,
@@ -140,7 +140,7 @@ def _bracketed(model: Model, seen: Solved) -> Solved:
         exact.cost,
         lower_bound=values.lower_bound,
         caps=model.caps,
-        cap_probability=at_cap,
+        cap_probability=exact.cap_probability,
         policy=policy,
     )
     return Solved(model, solution, values, seen.share.reshape(2, -1).sum(axis=0))

@@ -124,3 +124,13 @@ def test_a_held_step_is_distributed_as_its_ticks_are():
     table = [np.bincount(x) for x in (waits, ticks * (observations[:, 0] > 0))]
     assert stats.chi2_contingency(table).pvalue > 1e-3
     assert (ticks[observations[:, 0] == 0] == 6).all()
+
+
+def test_features_take_a_fourth_number_only_if_it_is_the_phase():
+    seen = sa.envs.Features(gym.make(ID, system=SEEN))
+    assert [seen.reset(options={"state": [0, 0, 0, z]})[0][-1] for z in (0, 1)] == [-1, 1]
+    space = gym.spaces.Box(0, 99, (4,))
+    averaged = gym.wrappers.TransformObservation(gym.make(ID), lambda x: np.append(x, 0.7), space)
+    for env in (averaged, gym.make("CartPole-v1")):
+        with pytest.raises(ValueError, match="raw counts"):
+            sa.envs.Features(env)

@@ -31,6 +31,8 @@ def test_flags_describe_a_bursty_system(cli):
     assert as_json(cli, "solve", *flags)["objective"] == sa.solve(SINGLE).objective
     seen = as_json(cli, "solve", *flags, "--phase-visible", "--save", "seen.json")
     assert as_json(cli, "evaluate", "seen.json")["objective"] == close(seen["objective"], 1e-9)
+    changed = as_json(cli, "solve", "--scenario", "single", *flags[:6], "--delay-weight", 1)
+    assert changed["objective"] == sa.solve(SINGLE).objective
     assert "does not apply" in cli("solve", *flags, "--max-setups", 1, fails=True).stderr
     assert "cannot be saved" in cli("solve", *flags, "--save", "x.json", fails=True).stderr
     assert "use ppo" in cli("train", *flags, "--agent", "planner", fails=True).stderr

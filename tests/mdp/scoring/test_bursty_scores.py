@@ -148,3 +148,24 @@ def test_the_best_pool_is_found_when_the_least_one_barely_carries_the_load():
     system = sa.BurstySite((1.4999999, 3), (100, 50), max_servers=5)
     best = b.FixedPool.best(system)
     assert best == min(map(b.FixedPool, (3, 4, 5)), key=lambda x: x.performance(system).objective)
+
+
+def test_a_run_that_meets_few_bursts_draws_a_warning():
+    system = replace(SEEN, phase_times=(1e5, 2e4))
+    with pytest.warns(UserWarning, match="about 0.0024 bursts"):
+        sa.estimate_gap(b.OffWhenIdle(), system, 1000)
+    with pytest.warns(UserWarning, match="bursts"):
+        sa.simulate(b.OffWhenIdle(), system, requests=100)
+
+
+def test_policies_with_memory_report_their_time_at_a_small_cap():
+    timer, rule = (sa.evaluate(x, SMALL) for x in (b.HoldingOn(0), b.OffWhenIdle()))
+    assert (timer.cap_probability, timer.saturated) == (close(rule.cap_probability, 1e-9), True)
+    best = sa.solve(SMALL)
+    assert sa.evaluate(best.policy, SMALL).cap_probability == best.cap_probability > 1e-3
+
+
+def test_the_hold_on_timer_plays_in_the_environment():
+    timer = b.HoldingOn(3, 2)
+    low, high = sa.estimate_gap(timer, BURSTY, 50_000, confidence=0.999).gap_interval
+    assert low <= sa.evaluate(timer, BURSTY).gap <= high < 1.5 * low

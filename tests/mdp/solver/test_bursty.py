@@ -101,3 +101,9 @@ def test_the_belief_policy_takes_rows_and_refuses_what_is_no_observation():
 
 def test_seeing_the_phase_helps():
     assert sa.solve(SEEN).objective < 0.99 * sa.solve(BURSTY).lower_bound
+
+
+def test_long_overloads_are_bracketed_too():
+    best = sa.solve(replace(BURSTY, arrival_rates=(0.1, 3), phase_times=(1000, 100)))
+    assert best.caps.requests > 2000
+    assert best.lower_bound <= best.objective <= 1.0005 * best.lower_bound

@@ -152,7 +152,7 @@ def test_the_best_pool_is_found_when_the_least_one_barely_carries_the_load():
 
 def test_a_run_that_meets_few_bursts_draws_a_warning():
     system = replace(SEEN, phase_times=(1e5, 2e4))
-    with pytest.warns(UserWarning, match="about 0.0024 bursts"):
+    with pytest.warns(UserWarning, match=r"about 0\.0025 bursts"):
         sa.estimate_gap(b.OffWhenIdle(), system, 1000)
     with pytest.warns(UserWarning, match="bursts"):
         sa.simulate(b.OffWhenIdle(), system, requests=100)

@@ -29,6 +29,10 @@ class Baseline(Policy):
         policy.check_playable(as_system(system))
         return policy
 
+    def is_in_paper_for(self, system: System) -> bool:
+        """Whether the paper defines it for a system with these servers."""
+        return self.in_paper
+
     def __str__(self) -> str:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         values = {

@@ -125,6 +125,9 @@ class HoldingOn(_Holding):
         timer = cls(float(f"{ticks / tick_rate_with_bursts(system):.5g}"), None)
         return min(timer, cls(math.inf), key=lambda policy: policy.performance(system).objective)
 
+    def is_in_paper_for(self, system: System) -> bool:
+        return self.single_site(system).max_servers == 1
+
     def check_playable(self, system: System) -> None:
         if not phases_of(system):
             super().check_playable(system)

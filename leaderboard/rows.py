@@ -110,7 +110,8 @@ def rows_of(scenario: str, system: System, stored: list[Stored]) -> tuple[list[R
         rows.append(Row(scenario, name, "reference", gap, gap, gap))
     for policy, exact in that_fit(system).items():
         gap = exact.objective / best.least - 1
-        rows.append(Row(scenario, str(policy), "simple", gap, gap, gap, in_paper=policy.in_paper))
+        in_paper = policy.is_in_paper_for(system)
+        rows.append(Row(scenario, str(policy), "simple", gap, gap, gap, in_paper=in_paper))
     rows += [
         _agent_row(scenario, key, runs, stored) for key, runs in _groups(stored, skipped).items()
     ]

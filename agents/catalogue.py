@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..mdp.checks import count, positive
-from ..mdp.scenarios import suite_of
+from ..mdp.scenarios import SCENARIOS, suite_of
 from ..mdp.systems import System, TwoSite
 from .extras import import_extra
 from .learning import Task
@@ -142,7 +142,17 @@ AGENTS = {
             "width": 64,
         },
         two_site_settings={"gae_lambda": 0.3, "sharpening": 0.0},
-        bursty_settings={"ent_coef": 0.003, "gae_lambda": 0.9},
+        # With no memory the critic cannot tell the phases apart, so returns must be long.
+        bursty_settings={
+            "num_envs": 64,
+            "episode_length": 2000,
+            "n_steps": 128,
+            "gamma": 0.99,
+            "first_gae_lambda": 0.99,
+            "gae_lambda": 0.99,
+            "ent_coef": 0.01,
+            "sharpening": 0.0,
+        },
         suites=("paper", "bursty"),
     ),
     "ppo-averages": Agent(
@@ -185,7 +195,14 @@ AGENTS = {
         budgets=BUDGETS[:1],
         more_budgets={"pool": BUDGETS[1], "pool-slow": BUDGETS[1]},
     ),
-    "shaped-dqn": Agent("deep:learn_shaped_dqn", steps=100_000, budgets=BUDGETS[:2]),
+    "shaped-dqn": Agent(
+        "deep:learn_shaped_dqn",
+        steps=100_000,
+        budgets=BUDGETS[:1],
+        more_budgets={
+            x: BUDGETS[1] for x in SCENARIOS if x not in ("dual-lean", "two-site-overload")
+        },
+    ),
     "q-learning": Agent(
         "q_learning:learn",
         steps=10_000_000,

@@ -51,9 +51,17 @@ def test_the_omitted_pairs_of_actions_gain_a_little(monkeypatch):
     assert 3e-6 < gain < 3e-5
 
 
-def test_every_figure_has_no_policy_below_the_optimum():
+def test_under_bursts_only_the_optimum_that_sees_the_phase_is_below_the_optimum():
+    panel = EXPERIMENTS["bursty"].panels[0]
+    steady, bursty = (ratios_at(panel, x) for x in (panel.xs[0], panel.xs[-1]))
+    assert [name for name in bursty if bursty[name] < 1] == ["optimum with the phase visible"]
+    assert steady["best hold-on timer"] == pytest.approx(1, abs=1e-4)
+    assert bursty["best fixed pool"] == pytest.approx(2.31, abs=0.005)
+
+
+def test_every_figure_of_the_paper_has_no_policy_below_the_optimum():
     for experiment in EXPERIMENTS.values():
-        for panel in experiment.panels:
+        for panel in experiment.panels if experiment.in_paper else ():
             assert min(ratios_at(panel, panel.xs[10]).values()) > 1 - 1e-6
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +16,7 @@ from ..mdp.systems import SingleSite, System, as_system, phases_of
 from . import formulas
 from .base import MOST_TERMS, SingleSiteBaseline, minimise
 from .fixed import AlwaysOn
-from .timers import MOST_STAGES, TickTimer
+from .timers import TickTimer, best_ticks
 
 __all__ = ["AllTogether", "Batching", "HoldingOn", "best_single_server", "state_dependent_rates"]
 
@@ -113,16 +112,8 @@ class HoldingOn(_Holding):
         if not phases_of(system := as_system(system)):
             return super().best(system)
 
-        @cache
-        def objective(ticks: int) -> float:
-            return TickTimer(ticks, 1.0).performance(system).objective
-
-        # Long timers are slow to score, so look no further than twice the best so far.
-        most = 8
-        while most < MOST_STAGES and objective(most) < objective(most // 2):
-            most = min(2 * most, MOST_STAGES)
-        (ticks,) = minimise(objective, [most])
-        timer = cls(float(f"{ticks / tick_rate_with_bursts(system):.5g}"), None)
+        ticks, stages = best_ticks(system)
+        timer = cls(float(f"{ticks / tick_rate_with_bursts(system):.5g}"), stages)
         return min(timer, cls(math.inf), key=lambda policy: policy.performance(system).objective)
 
     def is_in_paper_for(self, system: System) -> bool:

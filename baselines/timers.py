@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +14,11 @@ from ..mdp.performance import Capped, measures_in
 from ..mdp.solver.caps import caps_for_rule, first_caps
 from ..mdp.solver.chains import long_run
 from ..mdp.systems import System, with_phase_visible
+from .base import minimise
 
-__all__ = ["MOST_STAGES", "TickTimer"]
+__all__ = ["TickTimer", "best_ticks"]
 
-MOST_STAGES = 2000
+_MOST_STAGES, _FEW_STAGES, _MOST_TICKS = 2000, 50, 10**9
 
 
 class TickTimer(NamedTuple):
@@ -61,10 +62,10 @@ class TickTimer(NamedTuple):
 
     def performance(self, system: System) -> Capped:
         """From the chain over states and stages, at caps that do not matter."""
-        if self.stages > MOST_STAGES:
+        if self.stages > _MOST_STAGES:
             raise ValueError(
-                f"under bursts a timer is scored with at most {MOST_STAGES:,} stages, and one that "
-                f"is not random has a stage for each of its {self.stages:,} ticks; set stages"
+                f"under bursts a timer is scored with at most {_MOST_STAGES:,} stages, and one "
+                f"that is not random has a stage for each of its {self.stages:,} ticks; set stages"
             )
         seen = with_phase_visible(system)
         caps = first_caps(seen)
@@ -97,3 +98,20 @@ class TickTimer(NamedTuple):
         entries = np.hstack(rates).ravel(), np.hstack(targets).ravel().astype(np.int32), rows
         chain = sparse.csr_array(entries, shape=(len(states), len(states)))
         return states, settings, long_run(chain, *model.starts)
+
+
+def best_ticks(system: System) -> tuple[int, int | None]:
+    """The best timer's mean length, and its stages if it is too long to have one for each tick."""
+
+    @cache
+    def objective(stages: int, ticks: int) -> float:
+        timer = TickTimer(stages, stages / ticks) if ticks > stages else TickTimer(ticks, 1.0)
+        return timer.performance(system).objective
+
+    # Long timers are slow to score, so look no further than twice the best so far.
+    most, rough = 8, partial(objective, _FEW_STAGES)
+    while most < _MOST_TICKS and rough(most) < rough(most // 2):
+        most *= 2
+    if most > _MOST_STAGES:
+        return minimise(rough, [most])[0], _FEW_STAGES
+    return minimise(partial(objective, _MOST_STAGES), [most])[0], None

@@ -12,7 +12,7 @@ from ..baselines.references import references_for
 from ..leaderboard import submit
 from ..mdp.actions import action_names
 from ..mdp.solver.optimum import solved
-from ..mdp.systems import System, describe
+from ..mdp.systems import System, describe, phases_of
 from .options import (
     SystemCommand,
     entries_option,
@@ -39,6 +39,8 @@ _map_option = click.option(
 def solve(save: str | None, map_path: str | None, form: str, **flags: Any) -> None:
     """Find a system's optimum, with a lower bound that certifies it."""
     system = system_from(flags)
+    if save and (phases := phases_of(system)) and phases.is_hidden:
+        raise ValueError("the optimum for a hidden phase is no table, and cannot be saved")
     best = mdp.solve(system)
     record = {**_measures(best), "lower_bound": best.lower_bound, **width_of(solved(system))}
     record |= {f"cap_on_{name}": _cap(cap) for name, cap in dataclasses.asdict(best.caps).items()}

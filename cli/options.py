@@ -129,7 +129,7 @@ def system_from(flags: dict[str, Any], default: System | None = None) -> System:
     servers = changes.get("max_servers", ())
     if base is None:
         base = kind_for(changes)()
-    elif isinstance(base, SingleSite) and kind_for(changes) is BurstySite:
+    elif isinstance(base, SingleSite) and changes.keys() >= {"arrival_rates", "phase_times"}:
         # The same site under bursts, whose rates and cap on requests are their own.
         kept = ("service_rate", "setup_time", "delay_weight", "max_servers", "max_setups")
         site = {x: getattr(base, x) for x in kept if x != "max_setups" or base.max_setups}

@@ -63,7 +63,6 @@ class StateSpace:
         self.check_size(caps)
         self.caps = caps
         self.sites = len(caps.servers)
-        self.width = 3 * self.sites + caps.phases - 1
         self.n_states = caps.n_states
 
         if self.sites == 1:
@@ -74,7 +73,7 @@ class StateSpace:
 
         site_fleets = list(map(_site_fleets, caps.servers, caps.setups))
         sizes = [caps.phases, *map(len, site_fleets)]
-        self.phase, *grid = np.indices(sizes).reshape(len(sizes), -1)
+        _, *grid = np.indices(sizes).reshape(len(sizes), -1)
         self.ready = np.stack([site_fleets[i][grid[i], 0] for i in range(self.sites)], axis=1)
         self.setups = np.stack([site_fleets[i][grid[i], 1] for i in range(self.sites)], axis=1)
         self.shape = (len(self.ready), len(self.queues))
@@ -90,6 +89,17 @@ class StateSpace:
                 "max_servers or max_setups. Where caps are unset, a lighter load or a larger "
                 "delay_weight shrinks them, and max_servers=None takes only the servers needed"
             )
+
+    # These two follow from the caps, since spaces in users' pickles lack them.
+    @cached_property
+    def width(self) -> int:
+        """The counts in an observation."""
+        return 3 * self.sites + self.caps.phases - 1
+
+    @cached_property
+    def phase(self) -> np.ndarray:
+        """By fleet."""
+        return np.repeat(np.arange(self.caps.phases), self.shape[0] // self.caps.phases)
 
     @cached_property
     def states(self) -> np.ndarray:

@@ -143,7 +143,8 @@ def as_state(observation: Any, *widths: int) -> np.ndarray:
     values = np.asarray(observation)
     if values.ndim == 1 and len(values) in widths and values.dtype.kind in "iuf":
         counts = values.tolist()
-        if all(0 <= value < 2**53 and value % 1 == 0 for value in counts):
+        is_phase_valid = len(counts) % 3 == 0 or counts[-1] in (0, 1)
+        if is_phase_valid and all(0 <= value < 2**53 and value % 1 == 0 for value in counts):
             return values.astype(np.int64)
     raise ValueError(
         f"expected a raw observation of {widths[0]} counts, {layout_of(widths[0])}, "

@@ -14,6 +14,7 @@ from ..mdp.control import Controller, Timed, order_for
 from ..mdp.scoring.actors.trained import is_trained_model
 from ..mdp.scoring.beyond import deciding
 from ..mdp.scoring.policies import is_written_out, read_policy, tabulate
+from ..mdp.scoring.stacks.comparing import is_plain
 from ..mdp.solver.optimum import model_of
 from ..mdp.systems import System, as_system, shows_phase
 from ..mdp.tables import PolicyTable
@@ -109,7 +110,12 @@ def _decider(policy: Any, engine: Engine, source: Any, stack: ExitStack) -> Call
     system = as_system(source)
     if isinstance(policy, ChanceTable) or (is_written_out(policy) and np.ndim(policy) == 2):
         return _random_decider(policy, engine, system)
-    if isinstance(policy, Tracker) and engine.timeline and policy.width == 3 + shows_phase(system):
+    if isinstance(policy, Tracker) and engine.timeline:
+        if policy.width != 3 + shows_phase(system) or not is_plain(source):
+            raise ValueError(
+                "the simulator plays this policy on the raw counts that it was made for, and "
+                "behind no wrappers; estimate_gap(policy, env) plays it behind them"
+            )
         tracker = policy.fresh()
         return lambda state: tracker.act(np.array([state])).item()
     if is_written_out(policy) or _observes_an_index(policy):

@@ -63,7 +63,10 @@ def policy_map_data(policy: Any, system: Any) -> PolicyMap:
     if best.model.is_hidden:
         return _by_belief(policy, system, best)
     model, space = best.model, best.model.space
-    actions = read_policy(policy, model, system)
+    try:
+        actions = read_policy(policy, model, system)
+    except NoExactScore as refusal:
+        raise ValueError(f"{refusal.cause}, so it has no map by state") from None
     chosen = likeliest_actions(choices_of(actions, model), model)
     score = evaluate(policy if isinstance(policy, Rule) else actions, model.system)
     assert isinstance(score.regret, Regret)

@@ -173,7 +173,8 @@ class _FiniteModel:
             if high - low > 10 * tolerance:
                 raise ArithmeticError(
                     "the chain mixes too slowly to bracket its optimum; the system's rates and "
-                    "phase_times may lie too many orders of magnitude apart"
+                    "phase_times may lie too many orders of magnitude apart. With "
+                    "phase_visible it can still be solved"
                 )
             return high
 

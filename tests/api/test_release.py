@@ -1,10 +1,13 @@
 """released.json holds the interface of the release d76c0ff. Later ones may only add to it."""
 
 import json
+import pickle
 from pathlib import Path
 
 import interface
 import pytest
+
+import serveralloc as sa
 
 RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
 
@@ -71,3 +74,12 @@ def test_the_check_tells_a_changed_flag_from_an_addition(flag, changes, is_break
 def test_the_check_sees_what_is_gone():
     assert len(interface.broken_names(RELEASED["names"], {})) == len(RELEASED["names"]) > 200
     assert len(interface.broken_flags(RELEASED["commands"], {})) == len(RELEASED["commands"]) > 80
+
+
+def test_a_table_that_the_release_pickled_after_use_still_plays():
+    table = pickle.loads(pickle.dumps(sa.solve(sa.SingleSite()).policy))
+    expected = table([3, 1, 0])
+    for name in ("width", "phase"):
+        vars(table._space).pop(name, None)
+    vars(table._space).pop("_by_counts")
+    assert table([3, 1, 0]) == table.actions_in([[3, 1, 0]])[0] == expected

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...actions import Action
 from ...checks import warn
 from ...model import Model
 from ...solver.caps import first_caps
@@ -81,7 +82,9 @@ def patience_of(rig: Rig) -> float:
     rig.show([0])
     (walk,) = rig.walks
     walk.quiet = _ENDLESS
-    rig.step([action_sampler(rig)()])
+    # With bursts any action but NC is seen at once, and ends the wait.
+    keeps_still = rig.model.phases and rig.n_actions == rig.model.n_actions
+    rig.step([Action.NC if keeps_still else action_sampler(rig)()])
     ticks = sum(move.ticks for move in walk.moves)
     return math.inf if ticks > _ENDLESS else ticks
 
@@ -116,7 +119,8 @@ def is_plain(source: Any) -> bool:
         return True
     model = small_model(as_system(source))
     with borrowed(source, model) as rig:
-        return conduct_of(rig).matches(conduct_of(BareRig(model)))
+        # With bursts a policy may count the ticks, so holding an action matters too.
+        return conduct_of(rig).matches(conduct_of(BareRig(model)), not model.phases)
 
 
 def warn_if_wrappers_matter(source: Any) -> None:

@@ -169,3 +169,22 @@ def test_the_hold_on_timer_plays_in_the_environment():
     timer = b.HoldingOn(3, 2)
     low, high = sa.estimate_gap(timer, BURSTY, 50_000, confidence=0.999).gap_interval
     assert low <= sa.evaluate(timer, BURSTY).gap <= high < 1.5 * low
+
+
+def test_the_optimum_is_not_taken_for_optimal_behind_what_changes_its_play(short_audit):
+    from serveralloc.agents import ServerAllocVecEnv
+
+    policy, plain = sa.solve(BURSTY).policy, gym.make("ServerAllocBursty-v0", system=BURSTY)
+    assert sa.evaluate(policy, plain).gap < 5e-4
+    held = ServerAllocVecEnv(BURSTY, 2, hold_actions=True, stagger=False)
+    never_releases = gym.wrappers.TransformAction(plain, lambda x: x % 3, None)
+    for env in (held, never_releases, gym.wrappers.DelayObservation(plain, 5)):
+        for score in (sa.evaluate, sa.simulate):
+            with pytest.raises(ValueError, match="estimate_gap"):
+                score(policy, env)
+
+
+def test_the_best_timer_may_last_for_more_ticks_than_can_be_counted():
+    system = sa.BurstySite((0.002, 0.1), (2000, 500), 100, 30, 250, 1, phase_visible=True)
+    best = b.HoldingOn.best(system).performance(system).objective
+    assert best <= b.HoldingOn(60, 20).performance(system).objective

@@ -48,12 +48,12 @@ def features(observations: np.ndarray) -> np.ndarray:
 
 def feature_space(observation_space: gym.Space, env: Any) -> gym.spaces.Box:
     """The space of `features`, which is the same for all systems that show as many counts."""
-    has_phase = False
+    has_phase, shape = False, observation_space.shape or ()
     with suppress(TypeError):
-        has_phase = observation_space.shape == (4,) and shows_phase(as_system(env))
-    if not has_phase and observation_space.shape not in ((3,), (6,)):
+        has_phase = shape == (4,) and shows_phase(as_system(env))
+    if not has_phase and shape not in ((3,), (6,)):
         raise ValueError(f"features are made from raw counts, not from {observation_space}")
-    return gym.spaces.Box(-4, 4, features(np.zeros(observation_space.shape)).shape, np.float32)
+    return gym.spaces.Box(-4, 4, features(np.zeros(shape)).shape, np.float32)
 
 
 class RewardCentring:

@@ -23,8 +23,8 @@ __all__ = [
 
 PathLike = str | os.PathLike[str]
 
-MAX_BYTES = 8 * 2**20
-"""Twice what the largest model's policy table needs."""
+MAX_BYTES = 32 * 2**20
+"""Enough for the largest model's policy table."""
 
 
 def check_writable(path: PathLike) -> Path:

@@ -18,6 +18,8 @@ from .systems import System, shows_phase
 __all__ = ["MAX_STATES", "Caps", "StateSpace", "caps_of", "layout_of"]
 
 MAX_STATES = 4_000_000
+# One steady site that can set up many servers at once takes far less memory for each state.
+_MAX_POOL_STATES, _POOL_SETUPS = 30_000_000, 32
 
 
 @dataclass(frozen=True)
@@ -81,13 +83,14 @@ class StateSpace:
     @staticmethod
     def check_size(caps: Caps) -> None:
         """Refuse caps past the limit on states, before anything is allocated."""
-        if caps.n_states > MAX_STATES:
+        is_pool = (len(caps.servers), caps.phases) == (1, 1) and caps.setups[0] >= _POOL_SETUPS
+        if caps.n_states > (limit := _MAX_POOL_STATES if is_pool else MAX_STATES):
             servers = " + ".join(map(str, caps.servers))
             raise ValueError(
                 f"the model needs {caps.n_states:,} states ({caps.requests:,} requests, "
-                f"{servers} servers), past the limit of {MAX_STATES:,}; lower max_requests, "
+                f"{servers} servers), past the limit of {limit:,}; lower max_requests, "
                 "max_servers or max_setups. Where caps are unset, a lighter load or a larger "
-                "delay_weight shrinks them, and max_servers=None takes only the servers needed"
+                "delay_weight shrinks them"
             )
 
     # These two follow from the caps, since spaces in users' pickles lack them.

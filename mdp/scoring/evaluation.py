@@ -1,5 +1,6 @@
 """`evaluate`: the exact score of a policy, and where its gap comes from."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 from ..control import Rule, Timed
 from ..model import Model
 from ..performance import Capped, Performance, measures_in
-from ..solver.caps import caps_for_rule, first_caps
+from ..solver.caps import caps_for_rule, first_caps, is_too_large
 from ..solver.chains import Choices, occupancy
 from ..solver.optimum import NEGLIGIBLE, Solved, solve_model, solved, warn_if_cap_matters
+from ..solver.policy_iteration import Optimum
 from ..systems import System, as_system
 from ..trackers import BeliefPolicy
 from .policies import choices_of, is_written_out, likeliest_actions, read_policy
@@ -48,7 +50,7 @@ class Score(Performance):
         optimum: The optimal objective; with a hidden phase, its lower bound.
         saturated: Whether the policy spends real time at a cap, so that its score depends on it.
         cap_probability: The share of time at the cap on requests.
-        regret: The gap by state. None for a baseline outside the decision model, or with a hidden
+        regret: The gap by state. None for a baseline that the model cannot hold, or with a hidden
             phase, where the best action depends on more than the state.
         width: How far above `optimum` the true one may lie, as a share of it. The true gap may
             be about that much smaller. It is zero unless a phase is hidden.
@@ -105,6 +107,9 @@ def evaluate(policy: Any, system: Any, *, deterministic: bool = True) -> Score:
     states, settings, weights = choices
     time = share[states] * weights
     objective, response_time, cost = measures_in(model, settings, time)
+    if math.isclose(objective, optimum) and _plays_optimum(best, states, settings, time):
+        # The solver finds the same shares another way, and rounding must not make a gap of that.
+        objective, response_time, cost = optimum, best.solution.response_time, best.solution.cost
     cap_probability = float(share[model.at_request_cap].sum())
     return Score(
         objective,
@@ -120,12 +125,22 @@ def evaluate(policy: Any, system: Any, *, deterministic: bool = True) -> Score:
 
 
 def _known_performance(policy: Any, source: Any) -> Performance | None:
-    """The measures of a policy with memory, where they are known without playing it."""
+    """The measures of a policy that the model cannot play, where they are known anyway."""
     if isinstance(policy, Timed):
+        return policy.performance(as_system(source))
+    if isinstance(policy, Rule) and is_too_large(policy, as_system(source)):
         return policy.performance(as_system(source))
     if isinstance(policy, BeliefPolicy) and policy.system == as_system(source) and is_plain(source):
         return policy.performance
     return None
+
+
+def _plays_optimum(
+    best: Solved, states: np.ndarray, settings: np.ndarray, time: np.ndarray
+) -> bool:
+    """Whether a policy picks the optimum's settings wherever it spends time."""
+    optimum = best.optimum
+    return isinstance(optimum, Optimum) and not time[settings != optimum.settings[states]].any()
 
 
 def rule_performance(rule: Rule, system: System) -> Performance:

@@ -1,20 +1,26 @@
 """Choosing the caps that a system leaves unset: a first guess, and growth where it binds."""
 
 import math
+from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 
+from ..control import Rule
 from ..model import Model
 from ..states import Caps, caps_of
-from ..systems import Phases, System, phases_of, sites_of
+from ..systems import Phases, SingleSite, System, phases_of, sites_of
 from .policy_iteration import Optimum
 
 __all__ = [
     "at_chosen_server_cap",
+    "caps_after_pilot",
     "caps_for_optimum",
     "caps_for_rule",
     "first_caps",
     "has_unset_caps",
+    "is_too_large",
+    "pilot_of",
 ]
 
 # The estimated relative error that chosen caps may leave: a tenth of the 1e-6 that we promise.
@@ -22,28 +28,51 @@ __all__ = [
 _TRUNCATION = 1e-7
 # The estimate for a rule is cruder, so it gets more margin.
 _RULE_TRUNCATION = 1e-9
+# A model of up to this many states holds all of max_servers, and starts from `first_caps`.
+_HELD_IN_FULL = 4_000_000
+_PILOT_LOAD = 16
 
 
 def has_unset_caps(system: System) -> bool:
     """Whether any cap is ours to choose."""
-    unlimited = any(math.isinf(site.max_servers) for site in sites_of(system))
-    return unlimited or system.max_requests is None
+    return system.max_requests is None or any(_below_limits(system, first_caps(system)))
 
 
 def first_caps(system: System) -> Caps:
-    """Caps that usually suffice for the optimum. Explicit ones are kept."""
+    """Caps that usually suffice for the optimum. Explicit ones are kept, up to a huge model."""
+    needed = _needed_servers(system)
+    limits = (site.max_servers for site in sites_of(system))
+    in_full = [cap if math.isinf(x) else int(x) for cap, x in zip(needed, limits, strict=True)]
+    caps = _caps_with(system, in_full)
+    return caps if caps.n_states <= _HELD_IN_FULL else _caps_with(system, needed)
+
+
+def _needed_servers(system: System) -> list[int]:
+    """Well more than the load, because the optimum races setups, or else the limit."""
+    limits = [site.max_servers for site in sites_of(system)]
+    if phases_of(system):  # its limit sets the tick rate, and so always matters
+        return [int(limits[0])]
+    needed = (math.ceil(load + _spare_servers(load)) for load in _loads(system))
+    return [int(min(pair)) for pair in zip(needed, limits, strict=True)]
+
+
+def _loads(system: System) -> list[float]:
+    """By site. Site 2 may be sent all of site 1's load too."""
+    return list(accumulate(site.arrival_rate / system.service_rate for site in sites_of(system)))
+
+
+def _below_limits(system: System, caps: Caps) -> list[bool]:
+    """By site, whether the system allows more servers than the caps hold."""
+    return [cap < x.max_servers for cap, x in zip(caps.servers, sites_of(system), strict=True)]
+
+
+def _caps_with(system: System, servers: list[int]) -> Caps:
+    """These servers, and a cap on requests to suit them."""
     sites, mu = sites_of(system), system.service_rate
-    # Site 2 may be sent all of site 1's load too.
-    loads = np.cumsum([site.arrival_rate / mu for site in sites]).tolist()
-    # "Unlimited" needs well more than the load, because the optimum races setups.
-    servers = [
-        math.ceil(load + _spare_servers(load)) if math.isinf(limit) else int(limit)
-        for load, (_, limit, _) in zip(loads, sites, strict=True)
-    ]
     if system.max_requests is not None:
         return _caps(system, system.max_requests, servers)
 
-    load = loads[-1]
+    load = _loads(system)[-1]
     # Below this, sitting at the cap and dropping work can be cheaper than serving it.
     dropping = 1.1 * load**2 / (1 + load) * mu / system.delay_weight
     # The queue's tail falls no faster than with every server on.
@@ -79,11 +108,37 @@ def _spare_servers(load: float) -> float:
     return (6 if load < 8 else 8) * math.sqrt(load) + 5
 
 
+def pilot_of(system: System, caps: Caps) -> SingleSite | None:
+    """A small likeness of a huge pool. It tells how its first `caps` must grow."""
+    load = _loads(system)[0]
+    if not isinstance(system, SingleSite) or system.max_requests is not None:
+        return None
+    if caps.n_states <= _HELD_IN_FULL or load < 2 * _PILOT_LOAD:
+        return None
+    # What a pool needs beyond its load grows with the square root of the load.
+    scale = math.sqrt(_PILOT_LOAD / load)
+    servers = _PILOT_LOAD + math.ceil((caps.servers[0] - load) * scale)
+    return replace(
+        system,
+        arrival_rate=_PILOT_LOAD * system.service_rate,
+        max_servers=servers if caps.servers[0] == system.max_servers else None,
+        max_setups=system.max_setups and math.ceil(system.max_setups * scale),
+    )
+
+
+def caps_after_pilot(system: System, pilot: SingleSite, needed: Caps) -> Caps:
+    """The first caps, plus what the pilot `needed` beyond its own."""
+    caps, guess = first_caps(system), first_caps(pilot)
+    scale = math.sqrt(_loads(system)[0] / _PILOT_LOAD)
+    requests = caps.requests + math.ceil((needed.requests - guess.requests) * scale)
+    servers = caps.servers[0] + math.ceil((needed.servers[0] - guess.servers[0]) * scale)
+    return _caps(system, requests, [servers])
+
+
 def at_chosen_server_cap(model: Model, settings: np.ndarray) -> np.ndarray:
-    """settings × sites; where an unlimited site has all the servers that the model holds."""
-    space = model.space
-    unlimited = np.isinf([site.max_servers for site in sites_of(model.system)])
-    full = (space.ready + space.setups == model.caps.servers) & unlimited
+    """settings × sites; where a site may have more servers, but the model holds no more."""
+    space, caps = model.space, model.caps
+    full = (space.ready + space.setups == caps.servers) & _below_limits(model.system, caps)
     return full[settings % model.n_states // space.shape[1]]
 
 
@@ -121,6 +176,12 @@ def caps_for_rule(model: Model, settings: np.ndarray, share: np.ndarray) -> Caps
     return _grown(model, at_requests / _RULE_TRUNCATION, at_servers / _RULE_TRUNCATION)
 
 
+def is_too_large(rule: Rule, system: System) -> bool:
+    """Whether a rule keeps far more servers than the optimum needs, and a model of them is huge."""
+    caps, kept = first_caps(system), rule.standing_servers(system)
+    return kept > caps.servers[0] and _caps(system, caps.requests, [kept]).n_states > _HELD_IN_FULL
+
+
 def _grown(model: Model, requests_excess: float, servers_excess: np.ndarray) -> Caps:
     """Grow each chosen cap whose estimated error, over the tolerance, is above one."""
     requests = model.caps.requests
@@ -130,9 +191,19 @@ def _grown(model: Model, requests_excess: float, servers_excess: np.ndarray) -> 
         cap + max(2, cap // (3 if excess > 1e3 else 8)) if excess > 1 else cap
         for cap, excess in zip(model.caps.servers, servers_excess, strict=True)
     ]
-    return _caps(model.system, requests, servers)
+    caps = _caps(model.system, requests, servers)
+    if model.n_states <= _HELD_IN_FULL < caps.n_states:
+        is_chosen = _below_limits(model.system, model.caps)
+        return _caps(
+            model.system,
+            requests,
+            np.where(is_chosen, servers, _needed_servers(model.system)).tolist(),
+        )
+    return caps
 
 
 def _caps(system: System, requests: int, servers: list[int]) -> Caps:
-    limits = (site.max_setups for site in sites_of(system))
-    return caps_of(system, requests, tuple(servers), tuple(map(int, map(min, servers, limits))))
+    sites = sites_of(system)
+    servers = [int(min(cap, site.max_servers)) for cap, site in zip(servers, sites, strict=True)]
+    setups = (int(min(cap, site.max_setups)) for cap, site in zip(servers, sites, strict=True))
+    return caps_of(system, requests, tuple(servers), tuple(setups))

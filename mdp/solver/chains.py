@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from ..model import Model
+from .layers import LayeredSolver, fleets_if_large
 from .linear import factorise
 
 __all__ = ["Choices", "long_run", "occupancy", "reached_from"]
@@ -22,6 +23,8 @@ Choices = tuple[np.ndarray, np.ndarray, np.ndarray]
 # A solve loses about log10 of this many digits: the mean steps to reach a pin.
 _MOST_STEPS = 1e7
 _MOST_PINS = 16
+# The most that an iterative solve may be off, over all states together.
+_PROVED = 1e-9
 # Stands in for probabilities that underflow.
 _TINY = 1e-300
 
@@ -36,7 +39,7 @@ def occupancy(model: Model, choices: Choices) -> np.ndarray:
     rows = np.searchsorted(states, np.arange(full.n_states + 1)) * rates.shape[1]
     entries = (rates.ravel(), full.targets[settings].ravel(), rows.astype(np.int32))
     chain = sparse.csr_array(entries, shape=(full.n_states, full.n_states))
-    return long_run(chain, *model.starts).reshape(-1, seen).sum(axis=0)
+    return long_run(chain, *model.starts, full).reshape(-1, seen).sum(axis=0)
 
 
 def reached_from(chain: sparse.csr_array, starts: np.ndarray) -> np.ndarray:
@@ -45,8 +48,13 @@ def reached_from(chain: sparse.csr_array, starts: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.bincount(np.concatenate(found)))
 
 
-def long_run(chain: sparse.csr_array, starts: np.ndarray, chances: np.ndarray) -> np.ndarray:
-    """The share of time in each state of a chain of rates, which starts as `chances` say."""
+def long_run(
+    chain: sparse.csr_array, starts: np.ndarray, chances: np.ndarray, model: Model | None = None
+) -> np.ndarray:
+    """The share of time in each state of a chain of rates, which starts as `chances` say.
+
+    If its states are those of a `model`, a large class of them may be solved by layers.
+    """
     chain.eliminate_zeros()
     share, reached = np.zeros(chain.shape[0]), reached_from(chain, starts)
     chain = _within(chain, reached)
@@ -57,7 +65,9 @@ def long_run(chain: sparse.csr_array, starts: np.ndarray, chances: np.ndarray) -
     classes = _closed_classes(chain)
     ends = _absorption(chain, classes, np.searchsorted(reached, starts), chances)
     for members, chance in zip(classes, ends, strict=True):
-        time = _stationary(_within(chain, members)) / leaving[members]
+        inside, fleets = _within(chain, members), model and fleets_if_large(model, reached[members])
+        visits = _stationary_by_layers(inside, fleets) if fleets else None
+        time = (_stationary(inside) if visits is None else visits) / leaving[members]
         share[reached[members]] = chance * time / time.sum()
     return share
 
@@ -97,6 +107,28 @@ def _absorption(
     data = np.concatenate([edges.data, np.tile(chances, len(ends))])
     visits = _stationary(sparse.csr_array((data, (rows, columns)), (size, size)))[ends] + _TINY
     return visits / visits.sum()
+
+
+def _stationary_by_layers(
+    chain: sparse.csr_array, fleets: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray | None:
+    """Like `_stationary`, with one pin. None if it has wells, or the result is not proved."""
+    identity, ones = sparse.eye_array(chain.shape[0], format="csr"), np.ones(chain.shape[0])
+    leaky = LayeredSolver((1 + 1e-5) * identity - chain, *fleets)
+    is_pin = np.arange(len(ones)) == leaky.solve(ones, True, tolerance=1e-3).argmax()
+    del leaky
+    matrix = sparse.csr_array(identity - chain @ sparse.diags_array(1.0 - is_pin))
+    try:
+        solver = LayeredSolver(matrix, *fleets)
+        steps = solver.solve(ones)
+        if not ((matrix @ steps > 0.5).all() and 0 < steps.min() <= steps.max() < _MOST_STEPS):
+            return None
+        visits = solver.solve(1.0 * is_pin, True, tolerance=1e-13).clip(0)
+    except RuntimeError:  # singular in floating point
+        return None
+    # The inverse has no negative entry, so twice `steps` bounds what a residual can add up to.
+    error = np.abs(visits @ matrix - is_pin) @ (2 * steps)
+    return visits if error < _PROVED * visits.sum() else None
 
 
 def _stationary(chain: sparse.csr_array) -> np.ndarray:

@@ -20,6 +20,7 @@ from ..trackers import BeliefPolicy
 from .chains import reached_from
 from .iteration import Tail, iterate_values
 from .policy_iteration import Optimum
+from .progress import Progress
 
 __all__ = ["BeliefValues", "check_reach", "solve_hidden"]
 
@@ -59,7 +60,7 @@ def check_reach(caps: Caps, points: int = _POINTS, fine: int | None = None) -> N
 
 
 def solve_hidden(
-    model: Model, seen: Optimum, share: np.ndarray
+    model: Model, seen: Optimum, share: np.ndarray, progress: Progress
 ) -> tuple[BeliefPolicy, BeliefValues]:
     """The controller and the values, from the optimum with the phase seen."""
     points, fine = _POINTS, _queues_that_matter(model, seen, share)
@@ -67,8 +68,11 @@ def solve_hidden(
     while True:
         # Denser near 0 and 1, where the belief spends most of its time.
         grid = Grid((1 - np.cos(np.linspace(0, np.pi, points))) / 2, fine, model.caps.requests)
+        size = _size(model.caps, points, fine)
+        progress.at(size, f"the lower bound, on a grid of {points} beliefs")
         finite = _FiniteModel(model, grid, seen, share)
         values, actions = finite.solve()
+        progress.at(size, f"the lower bound is {values.lower_bound:.6g}; measuring its policy")
         performance = finite.score(actions)
         width = performance.objective / values.lower_bound - 1
         points, fine = 2 * points - 1, fine + fine // 2

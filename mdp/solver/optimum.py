@@ -9,14 +9,15 @@ import numpy as np
 
 from ..model import Model
 from ..performance import Performance, measures_in
-from ..states import Caps, caps_of
+from ..states import MAX_STATES, Caps, StateSpace, caps_of
 from ..systems import System, as_system, with_phase_visible
 from ..tables import PolicyTable
 from ..trackers import BeliefPolicy
-from .caps import caps_for_optimum, first_caps, has_unset_caps
+from .caps import caps_after_pilot, caps_for_optimum, first_caps, has_unset_caps, pilot_of
 from .chains import occupancy
 from .hidden import BeliefValues, check_reach, solve_hidden
 from .policy_iteration import Optimum, iterate_policies
+from .progress import Progress
 
 __all__ = [
     "NEGLIGIBLE",
@@ -121,18 +122,28 @@ def solved(system: System) -> Solved:
     if (seen := with_phase_visible(system)) != system:
         check_reach(caps)
         return _bracketed(model_of(system), solved(seen))
-    while True:
-        result = solve_model(Model(system, caps))
-        if has_unset_caps(system):
-            assert isinstance(result.optimum, Optimum)
-            caps = caps_for_optimum(result.model, result.optimum, result.share)
-        if caps == result.model.caps:
-            return result
+    StateSpace.check_size(caps)
+    if pilot := pilot_of(system, caps):
+        caps = caps_after_pilot(system, pilot, solved(pilot).model.caps)
+    with Progress() as progress:
+        while True:
+            StateSpace.check_size(caps)
+            if caps.n_states > MAX_STATES:
+                solved.cache_clear()  # it has room for one such model
+            progress.at(caps.n_states, "building the model")
+            result = _solve_model(Model(system, caps), progress)
+            if has_unset_caps(system):
+                assert isinstance(result.optimum, Optimum)
+                caps = caps_for_optimum(result.model, result.optimum, result.share)
+            if caps == result.model.caps:
+                return result
+            del result
 
 
 def _bracketed(model: Model, seen: Solved) -> Solved:
     assert isinstance(seen.optimum, Optimum)
-    policy, values = solve_hidden(model, seen.optimum, seen.share)
+    with Progress() as progress:
+        policy, values = solve_hidden(model, seen.optimum, seen.share, progress)
     exact = policy.performance
     solution = Solution(
         exact.objective,
@@ -148,9 +159,17 @@ def _bracketed(model: Model, seen: Solved) -> Solved:
 
 def solve_model(model: Model) -> Solved:
     """Solve one model as it is."""
-    optimum = iterate_policies(model)
+    with Progress() as progress:
+        progress.at(model.n_states, "starting")
+        return _solve_model(model, progress)
+
+
+def _solve_model(model: Model, progress: Progress) -> Solved:
+    optimum, share = iterate_policies(model, progress)
     settings = optimum.settings
-    share = occupancy(model, (np.arange(model.n_states), settings, np.ones(model.n_states)))
+    if share is None:
+        progress.at(model.n_states, "measuring the optimal policy")
+        share = occupancy(model, (np.arange(model.n_states), settings, np.ones(model.n_states)))
     objective, response_time, cost = measures_in(model, settings, share)
     solution = Solution(
         objective,

@@ -137,7 +137,8 @@ def test_an_unknown_keyword_is_refused_with_the_nearest_name():
     "system",
     [
         sa.SingleSite(max_requests=10**12),
-        sa.SingleSite(max_servers=10**9),
+        sa.SingleSite(250, max_servers=10**9),
+        sa.BurstySite(max_servers=10**4, phase_visible=True),
         sa.SingleSite(2 - 1e-9),
         sa.SingleSite(1e9, max_servers=None),
         sa.TwoSite(max_requests=10**5),
@@ -146,7 +147,7 @@ def test_an_unknown_keyword_is_refused_with_the_nearest_name():
 def test_a_model_past_the_limit_is_refused_before_it_is_allocated(system):
     solve = sa.solve
     tracemalloc.start()
-    with pytest.raises(ValueError, match="past the limit of 4,000,000; lower max_requests"):
+    with pytest.raises(ValueError, match=r"past the limit of (4|30),000,000; lower max_requests"):
         solve(system)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

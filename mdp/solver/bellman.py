@@ -1,0 +1,136 @@
+"""The Bellman equations of a model, by event rather than by time.
+
+With g the optimal cost rate, v the relative values, and d the total rate of a setting p,
+
+    w(p) = (cost(p) − g + Σ q(p, s′) v(s′)) / d(p),        v(s) = min of w over the settings of s.
+
+For *any* v, the least of cost(p) + Σ q(p, s′) (v(s′) − v(s)) over all states and their settings is
+a lower bound on every policy's cost. That is the certificate.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..model import Model
+
+__all__ = ["ROUNDING", "Bellman"]
+
+ROUNDING = 4e-15
+"""The relative error that rounding leaves in v."""
+
+# The incumbent action stays unless another is better by this share of g, plus rounding.
+_TIE = 1e-12
+# States at a time, where each needs a row of numbers.
+_CHUNK = 2**13
+
+
+class Bellman:
+    """The steps of policy iteration that touch every state.
+
+    Attributes:
+        sojourn: by setting, the mean time to the next event.
+        cost: by setting, the mean cost until then, or infinity where the setting is forbidden.
+        options: The fleets that each fleet can become, down a column that is padded with itself.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        forbidden = np.flatnonzero(model.total_rate == 0)
+        with np.errstate(divide="ignore"):
+            self.sojourn = 1 / model.total_rate
+        self.sojourn[forbidden] = 0
+        self.cost = model.cost * self.sojourn
+        self.cost[forbidden] = np.inf
+        # 8 rows for two sites, not 13.
+        moves = -np.sort(-model.moves[1:], axis=0)
+        moves = moves[(moves >= 0).any(axis=1)]
+        self.options = np.vstack([model.moves[0], np.where(moves < 0, model.moves[0], moves)])
+
+    def base(self, gain: float, out: np.ndarray | None = None) -> np.ndarray:
+        """The part of w that does not depend on v."""
+        out = np.multiply(self.sojourn, -gain, out=out)
+        out += self.cost
+        return out
+
+    def lingering(self, settings: np.ndarray) -> np.ndarray:
+        """By setting, where a policy's values need a linear solve. It never leaves those."""
+        is_used = np.zeros(len(self.cost), dtype=bool)
+        is_used[settings] = True
+        return is_used
+
+    def follow(self, settings: np.ndarray, w: np.ndarray, gain: float) -> np.ndarray:
+        """A policy's v. `w` is right where the policy lingers, and is made right everywhere."""
+        values = w[settings]
+        np.add(self._jumps @ values, self.base(gain), out=w)
+        return values
+
+    def least(self, w: np.ndarray) -> np.ndarray:
+        """By state, the least w of its settings."""
+        grids = w.reshape(-1, *self.model.space.shape)
+        routed = np.minimum(*grids) if len(grids) == 2 else grids[0]
+        best = np.minimum(routed, routed[self.options[1]])
+        for fleets in self.options[2:]:
+            np.minimum(best, routed[fleets], out=best)
+        return np.asarray(best.ravel())
+
+    def look_ahead(self, w: np.ndarray, gain: float, is_far: bool) -> np.ndarray:
+        """The w after some sweeps of value iteration, which save evaluations."""
+        base = self.base(gain)
+        # An evaluation costs some 50 sweeps, or 200 with many fleets.
+        sweeps = (36 if is_far else 12) * (4 if self.model.space.shape[0] > 100 else 1)
+        for _ in range(sweeps):
+            w = self._jumps @ self.least(w)
+            w += base
+        return w
+
+    def improvable(self, settings: np.ndarray, w: np.ndarray, gain: float) -> np.ndarray:
+        """The states where another setting beats the incumbent by more than a tie."""
+        best = self.least(w)
+        states = np.flatnonzero(w[settings] > best)
+        settings, best = settings[states], best[states]
+        scale = np.abs(best) + self.cost[settings]
+        tie = _TIE * abs(gain) * self.sojourn[settings] + ROUNDING * scale
+        return states[w[settings] - best > tie]
+
+    def best_settings(self, w: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """The setting with the least w in each of `states`; ties go to NC and local routing."""
+        n_fleets, n_queues = self.model.space.shape
+        local = (self.options.T - np.arange(n_fleets)[:, None]) * n_queues
+        steps = np.hstack([local + shift for shift in range(0, len(w), self.model.n_states)])
+        best = np.empty(len(states), dtype=np.intp)
+        for low in range(0, len(states), _CHUNK):
+            some = states[low : low + _CHUNK]
+            candidates = steps.take(some // n_queues, axis=0)
+            candidates += some[:, None]
+            choice = w.take(candidates).argmin(axis=1)
+            best[low : low + _CHUNK] = candidates[np.arange(len(some)), choice]
+        return best
+
+    def lower_bound(self, values: np.ndarray, w: np.ndarray, gain: float) -> float:
+        """The least Bellman residual over all states and settings, as a cost rate."""
+        shape = self.model.space.shape
+        # A setting's least residual is in the state with the highest value that can pick it.
+        values, highest = values.reshape(shape), values.reshape(shape).copy()
+        for fleets in self.model.moves[1:]:
+            sources = np.arange(shape[0])
+            sources[fleets[fleets >= 0]] = np.flatnonzero(fleets >= 0)
+            np.maximum(highest, values[sources], out=highest)
+        rate, slack = self.model.total_rate.reshape(-1, *shape), w.reshape(-1, *shape) - highest
+        slack[rate == 0] = 0
+        slack *= rate
+        return float(gain + slack.min())
+
+    def jumps_in(self, settings: slice | np.ndarray) -> sparse.csr_array:
+        """Some settings × all states; the chance that the next event leads there."""
+        chances = self.model.rates[settings] * self.sojourn[settings, None]
+        starts = np.arange(0, chances.size + 1, chances.shape[1], dtype=np.int32)
+        entries = chances.ravel(), self.model.targets[settings].flatten(), starts
+        jumps = sparse.csr_array(entries, shape=(len(chances), self.model.n_states))
+        jumps.eliminate_zeros()
+        return jumps
+
+    @cached_property
+    def _jumps(self) -> sparse.csr_array:
+        return self.jumps_in(slice(None))

@@ -1,0 +1,107 @@
+"""The Bellman equations of a large pool, level by level.
+
+A *level* holds the states with one number of servers, ready or in setup. No event changes the
+level, and an action moves it by at most one. In nearly all states a good policy is on its way up or
+down, so one pass from the top and one from the bottom carry values along whole such runs. Only
+where the policy waits or turns does it need a linear solve.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from ..actions import Action
+from ..model import Model
+from .bellman import Bellman
+
+__all__ = ["LevelledBellman", "has_levels"]
+
+_FEWEST_SETUPS = 8
+
+
+def has_levels(model: Model) -> bool:
+    """Whether a model is one steady site, with levels large enough to be worth a call each."""
+    return model.space.sites == 1 and not model.phases and model.caps.setups[0] >= _FEWEST_SETUPS
+
+
+class LevelledBellman(Bellman):
+    """For a model that `has_levels`. There a setting is a state, and levels lie in order."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        space = model.space
+        firsts = [*np.flatnonzero(space.setups[:, 0] == 0).tolist(), space.shape[0]]
+        levels = []
+        for low, high in pairwise(firsts):
+            states = slice(low * space.shape[1], high * space.shape[1])
+            levels.append((states, self.options[:, low:high].copy(), self.jumps_in(states)))
+        self._down_and_up = levels[::-1] + levels[1:]
+
+        self._flat = np.array(firsts[:-1])
+        rows = (self._flat[:, None] * space.shape[1] + np.arange(space.shape[1])).ravel()
+        self._plane = self.jumps_in(rows)[:, rows]
+        load = model.arrival_rate / model.system.service_rate
+        servers = min(int(load + load**0.5) + 1, model.caps.servers[0])
+        self._typical = firsts[servers] * space.shape[1] + min(int(load), model.caps.requests)
+        # The work ahead goes by the levels that a policy may use, which a generous limit exceeds.
+        self._reach = min(len(levels), load + 8 * load**0.5 + 6)
+
+    def lingering(self, settings: np.ndarray) -> np.ndarray:
+        """All that follows from the start, from waiting, and from a rise that may turn."""
+        targets, states = self.model.targets, np.arange(len(settings))
+        falls = settings < states
+        is_seed = np.zeros(len(settings), dtype=bool)
+        for column in targets.T:
+            is_seed |= falls[column]
+        is_seed = (is_seed[settings] & ~falls) | (settings == states)
+        is_seed[0] = True
+
+        is_found, found = np.zeros(len(settings), dtype=bool), settings[is_seed]
+        while len(found):
+            is_found[found] = True
+            found = settings[targets.take(found, axis=0)]
+            found = np.sort(found[~is_found[found]])
+            found = found[np.diff(found, prepend=-1) > 0]
+        return is_found
+
+    def follow(self, settings: np.ndarray, w: np.ndarray, gain: float) -> np.ndarray:
+        """Elsewhere the policy falls and then rises, at most, before it lingers."""
+        values, base = np.empty(len(w)), self.base(gain)
+        for states, _, jumps in self._down_and_up:
+            values[states] = w[settings[states]]
+            np.add(jumps @ values, base[states], out=w[states])
+        return values
+
+    def look_ahead(self, w: np.ndarray, gain: float, is_far: bool) -> np.ndarray:
+        """The w after some passes of value iteration, in which each level sees the one before.
+
+        A pass takes a run further in time than a wait, so with too high a gain it favours runs.
+        While the policy `is_far` from the optimum, the gain follows the drift of the values.
+        """
+        w, values, base = w.copy(), np.empty(len(w)), self.base(gain)
+        grid, guess, waits = w.reshape(self.model.space.shape), gain, int(0.7 * self._reach)
+        # About the time that a pass covers. Too much only slows the gain.
+        elapsed = 2 * waits * self.sojourn[self._typical]
+        for done in range(int((2.5 if is_far else 1) * self._reach**0.5)):
+            before = w[self._typical]
+            if done:
+                self._wait(grid, base, waits)
+            for states, options, jumps in self._down_and_up:
+                grid.take(options, axis=0).reshape(len(options), -1).min(0, out=values[states])
+                np.add(jumps @ values, base[states], out=w[states])
+            if done and is_far:
+                guess = float(np.clip(guess + (w[self._typical] - before) / elapsed, 0, gain))
+                self.base(guess, out=base)
+        return w
+
+    def _wait(self, w: np.ndarray, base: np.ndarray, sweeps: int) -> None:
+        """Cheap sweeps over the fleets with no setup, where a policy spends most of its time."""
+        flat = self._flat
+        plane, base = w[flat], base.reshape(w.shape)[flat].ravel()
+        started = w[self.model.moves[Action.IA, flat]]
+        started[-1] = np.inf
+        for _ in range(sweeps):
+            values = np.minimum(plane, started)
+            np.minimum(values[1:], plane[:-1], out=values[1:])
+            plane = (self._plane @ values.ravel() + base).reshape(values.shape)
+        w[flat] = plane

@@ -16,11 +16,12 @@ empty tick is an event too: it commits the action, and fills the total rate of e
 """
 
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy import sparse
 
-from .actions import EFFECTS, PROVISIONING, is_allowed
+from .actions import EFFECTS, PROVISIONING, Action, is_allowed
 from .states import Caps, StateSpace, caps_of
 from .systems import System, TwoSite, phases_of, sites_of, with_phase_visible
 
@@ -74,7 +75,7 @@ class Model:
         self.n_states = space.n_states
         self.routings = space.sites
         self.arrival_rate = sum(site.arrival_rate for site in sites_of(system))
-        self.moves = np.stack([self._move(parts) for parts in PROVISIONING[space.sites]])
+        self.moves = self._moves()
         self.n_actions = self.routings * len(self.moves)
         self.phases = phases_of(system)
         self.is_hidden = bool(self.phases and self.phases.is_hidden)
@@ -187,14 +188,19 @@ class Model:
         settings = routing * self.n_states + after * self.space.shape[1] + queue
         return np.where((after >= 0) & (self.total_rate[settings] > 0), settings, -1)
 
-    def _move(self, parts: tuple) -> np.ndarray:
+    def _moves(self) -> np.ndarray:
         space, caps = self.space, self.caps
-        allowed = np.ones(space.shape[0], dtype=bool)
-        for i, action in enumerate(parts):
+        parts = np.array(PROVISIONING[space.sites])
+        allowed = np.ones((len(parts), space.shape[0]), dtype=bool)
+        for i, action in product(range(space.sites), Action):
             m, a = space.ready[:, i], space.setups[:, i]
-            allowed &= is_allowed(action, m, a, caps.servers[i], caps.setups[i])
-        more_ready, more_setups = np.transpose([EFFECTS[action] for action in parts])
-        after = space.fleet_index(space.ready + more_ready, space.setups + more_setups, space.phase)
+            allowed[parts[:, i] == action] &= is_allowed(
+                action, m, a, caps.servers[i], caps.setups[i]
+            )
+        more = np.array([EFFECTS[action] for action in Action])[parts[:, None]]
+        after = space.fleet_index(
+            space.ready + more[..., 0], space.setups + more[..., 1], space.phase
+        )
         return np.where(allowed, after, -1)
 
     def _events(self) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ For *any* v, the least of cost(p) + Σ q(p, s′) (v(s′) − v(s)) over all st
 a lower bound on every policy's cost. That is the certificate.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy import sparse
 
 from ..model import Model
 
-__all__ = ["ROUNDING", "Bellman"]
+__all__ = ["ROUNDING", "Bellman", "Leap"]
 
 ROUNDING = 4e-15
 """The relative error that rounding leaves in v."""
@@ -24,6 +25,12 @@ ROUNDING = 4e-15
 _TIE = 1e-12
 # States at a time, where each needs a row of numbers.
 _CHUNK = 2**13
+# Leaps stop at this mean residual, as a share of g.
+_NEAR, _MOST_LEAPS = 3e-6, 14
+
+Leap = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, float, float]]
+"""From w before and after a sweep: how v and g would change if the present policy swept on for
+ever, and the mean residual as a cost rate."""
 
 
 class Bellman:
@@ -75,14 +82,26 @@ class Bellman:
             np.minimum(best, routed[fleets], out=best)
         return np.asarray(best.ravel())
 
-    def look_ahead(self, w: np.ndarray, gain: float, is_far: bool) -> np.ndarray:
-        """The w after some sweeps of value iteration, which save evaluations."""
-        base = self.base(gain)
-        # An evaluation costs some 50 sweeps, or 200 with many fleets.
-        sweeps = (36 if is_far else 12) * (4 if self.model.space.shape[0] > 100 else 1)
-        for _ in range(sweeps):
-            w = self._jumps @ self.least(w)
-            w += base
+    def look_ahead(
+        self, w: np.ndarray, gain: float, unsettled: float, leap: Leap | None
+    ) -> np.ndarray:
+        """The w after some sweeps of value iteration, which save evaluations.
+
+        `unsettled` is the share of states that can improve. Far from the optimum there is a `leap`,
+        which may go wrong. Without one, the best policy for the result is no worse than before.
+        """
+        base, least = self.base(gain), np.inf
+        w = self._swept(w, base)
+        if leap is None or unsettled < 0.001:
+            return self._swept(w, base)
+        for _ in range(_MOST_LEAPS):
+            values = self.least(w)
+            change, more_gain, left = leap(w, self._jumps @ values + base)
+            least = min(least, left)
+            if not _NEAR * abs(gain) < left < 10 * least:  # it has arrived, or it is going astray
+                break
+            base -= more_gain * self.sojourn
+            w = self._swept(self._jumps @ (values + change) + base, base)
         return w
 
     def improvable(self, settings: np.ndarray, w: np.ndarray, gain: float) -> np.ndarray:
@@ -124,12 +143,21 @@ class Bellman:
 
     def jumps_in(self, settings: slice | np.ndarray) -> sparse.csr_array:
         """Some settings × all states; the chance that the next event leads there."""
-        chances = self.model.rates[settings] * self.sojourn[settings, None]
-        starts = np.arange(0, chances.size + 1, chances.shape[1], dtype=np.int32)
-        entries = chances.ravel(), self.model.targets[settings].flatten(), starts
-        jumps = sparse.csr_array(entries, shape=(len(chances), self.model.n_states))
+        rates = self.model.rates[settings]
+        chances = np.repeat(self.sojourn[settings], rates.shape[1])
+        chances *= rates.ravel()
+        starts = np.arange(0, rates.size + 1, rates.shape[1], dtype=np.int32)
+        entries = chances, self.model.targets[settings].flatten(), starts
+        jumps = sparse.csr_array(entries, shape=(len(rates), self.model.n_states))
         jumps.eliminate_zeros()
         return jumps
+
+    def _swept(self, w: np.ndarray, base: np.ndarray) -> np.ndarray:
+        """After a few sweeps, or more where many fleets make a linear solve dear."""
+        for _ in range(5 if self.model.space.shape[0] <= 100 else 20):
+            w = self._jumps @ self.least(w)
+            w += base
+        return w
 
     @cached_property
     def _jumps(self) -> sparse.csr_array:

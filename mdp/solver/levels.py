@@ -7,21 +7,46 @@ where the policy waits or turns does it need a linear solve.
 """
 
 from itertools import pairwise
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from ..actions import Action
 from ..model import Model
-from .bellman import Bellman
+from .bellman import Bellman, Leap
 
 __all__ = ["LevelledBellman", "has_levels"]
 
 _FEWEST_SETUPS = 8
+_Step = TypeVar("_Step")
 
 
 def has_levels(model: Model) -> bool:
     """Whether a model is one steady site, with levels large enough to be worth a call each."""
     return model.space.sites == 1 and not model.phases and model.caps.setups[0] >= _FEWEST_SETUPS
+
+
+class _Level(NamedTuple):
+    """Its states; for each action, those that may take it and their settings; and its jumps."""
+
+    states: slice
+    moves: list[tuple[slice, slice]]
+    jumps: sparse.csr_array
+
+
+def _moves_in(model: Model, low: int, high: int) -> list[tuple[slice, slice]]:
+    """Within the fleets of one level, each action shifts one run of them."""
+    moves, n = [], model.space.shape[1]
+    for after in model.moves[1:, low:high].tolist():
+        if allowed := [(fleet, to) for fleet, to in enumerate(after, low) if to >= 0]:
+            states, settings = (slice(x * n, (x + len(allowed)) * n) for x in allowed[0])
+            moves.append((states, settings))
+    return moves
+
+
+def _down_and_up(levels: list[_Step]) -> list[_Step]:
+    return levels[::-1] + levels[1:]
 
 
 class LevelledBellman(Bellman):
@@ -34,8 +59,8 @@ class LevelledBellman(Bellman):
         levels = []
         for low, high in pairwise(firsts):
             states = slice(low * space.shape[1], high * space.shape[1])
-            levels.append((states, self.options[:, low:high].copy(), self.jumps_in(states)))
-        self._down_and_up = levels[::-1] + levels[1:]
+            levels.append(_Level(states, _moves_in(model, low, high), self.jumps_in(states)))
+        self._levels = levels
 
         self._flat = np.array(firsts[:-1])
         rows = (self._flat[:, None] * space.shape[1] + np.arange(space.shape[1])).ravel()
@@ -67,29 +92,39 @@ class LevelledBellman(Bellman):
     def follow(self, settings: np.ndarray, w: np.ndarray, gain: float) -> np.ndarray:
         """Elsewhere the policy falls and then rises, at most, before it lingers."""
         values, base = np.empty(len(w)), self.base(gain)
-        for states, _, jumps in self._down_and_up:
+        for states, _, jumps in _down_and_up(self._levels):
             values[states] = w[settings[states]]
             np.add(jumps @ values, base[states], out=w[states])
         return values
 
-    def look_ahead(self, w: np.ndarray, gain: float, is_far: bool) -> np.ndarray:
+    def look_ahead(
+        self, w: np.ndarray, gain: float, unsettled: float, leap: Leap | None
+    ) -> np.ndarray:
         """The w after some passes of value iteration, in which each level sees the one before.
 
         A pass takes a run further in time than a wait, so with too high a gain it favours runs.
-        While the policy `is_far` from the optimum, the gain follows the drift of the values.
+        So in place of a `leap`, the gain follows the drift of the values.
         """
         w, values, base = w.copy(), np.empty(len(w)), self.base(gain)
         grid, guess, waits = w.reshape(self.model.space.shape), gain, int(0.7 * self._reach)
+        steps = _down_and_up(
+            [
+                (values[own], w[own], base[own], [(values[s], w[p]) for s, p in moves], jumps)
+                for own, moves, jumps in self._levels
+            ]
+        )
         # About the time that a pass covers. Too much only slows the gain.
         elapsed = 2 * waits * self.sojourn[self._typical]
-        for done in range(int((2.5 if is_far else 1) * self._reach**0.5)):
+        for done in range(int((2.5 if unsettled > 0.01 else 1) * self._reach**0.5)):
             before = w[self._typical]
             if done:
                 self._wait(grid, base, waits)
-            for states, options, jumps in self._down_and_up:
-                grid.take(options, axis=0).reshape(len(options), -1).min(0, out=values[states])
-                np.add(jumps @ values, base[states], out=w[states])
-            if done and is_far:
+            for own_values, own_w, own_base, moves, jumps in steps:
+                own_values[:] = own_w
+                for moving, moved in moves:
+                    np.minimum(moving, moved, out=moving)
+                np.add(jumps @ values, own_base, out=own_w)
+            if done and leap:
                 guess = float(np.clip(guess + (w[self._typical] - before) / elapsed, 0, gain))
                 self.base(guess, out=base)
         return w

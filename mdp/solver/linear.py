@@ -13,6 +13,8 @@ __all__ = ["BlockSolver", "Solver", "factorise"]
 
 # Small components share a block of about this many rows: fewer calls, for a little fill.
 _BLOCK = 2000
+# Or more rows, in a huge matrix. Thousands of small factors leave the heap in pieces.
+_MOST_BLOCKS = 16
 # A component of more rows than this gets a block, and an ordering, of its own.
 _SMALL = 500
 
@@ -84,7 +86,8 @@ class BlockSolver:
 
         sizes = np.bincount(labels)
         ends, large = np.cumsum(sizes), sizes > _SMALL
-        regular = ends[np.searchsorted(ends, np.arange(_BLOCK, n, _BLOCK))]
+        step = max(_BLOCK, n // _MOST_BLOCKS)
+        regular = ends[np.searchsorted(ends, np.arange(step, n, step))]
         cuts = np.unique(np.concatenate([[0, n], regular, ends[large], (ends - sizes)[large]]))
         for low, high in pairwise(cuts.tolist()):
             earlier, transpose = _split(ordered, low, high)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model import Model
-from ..systems import sites_of
+from ..systems import TwoSite, sites_of
 from .bellman import Bellman
 from .levels import LevelledBellman, has_levels
 from .progress import Progress
@@ -14,7 +14,7 @@ from .valuation import Valuation
 __all__ = ["Optimum", "iterate_policies"]
 
 _MOST_ITERATIONS = 500
-# The optimum is far while a step gains more than this share of the price of a server.
+# The optimum is far while a step saves more than this share of the price of a server.
 _FAR = 0.01
 
 
@@ -48,15 +48,17 @@ def iterate_policies(model: Model, progress: Progress) -> tuple[Optimum, np.ndar
         if not len(improvable):
             bound = bellman.lower_bound(values, w, gain)
             return Optimum(settings, values, w, bound), valuation.shares()
-        del valuation, values
+        del values
 
-        # Steps that are not far never make the policy worse, so the iteration ends.
+        # Steps without a leap never make the policy worse, so the iteration ends.
         is_far = gain < least_gain - _FAR * model.system.service_rate
         least_gain = min(least_gain, gain)
-        ahead = bellman.look_ahead(w, gain, is_far)
-        if len(later := bellman.improvable(settings, ahead, gain)):
-            w, improvable = ahead, later
-        settings[improvable] = bellman.best_settings(w, improvable)
+        leap = valuation.leap if is_far else None
+        ahead = bellman.look_ahead(w, gain, len(improvable) / model.n_states, leap)
+        if not len(later := bellman.improvable(settings, ahead, gain)):
+            ahead, later = w, improvable
+        settings[later] = bellman.best_settings(ahead, later)
+        del valuation, leap, ahead
     raise ArithmeticError(
         f"policy iteration did not converge in {_MOST_ITERATIONS} iterations; "
         "the system's rates may lie too many orders of magnitude apart"
@@ -65,16 +67,18 @@ def iterate_policies(model: Model, progress: Progress) -> tuple[Optimum, np.ndar
 
 def _first_guess(model: Model) -> np.ndarray:
     """Scores of the settings, lowest where the fleet suits the load and the queue."""
-    space, system = model.space, model.system
+    space, system, servers = model.space, model.system, np.array(model.caps.servers)
     load = np.array([site.arrival_rate for site in sites_of(system)]) / system.service_rate
-    wanted = np.minimum(
-        np.maximum(np.floor(load) + 1, (space.queues + load) / 2), model.caps.servers
-    )
+    # Site 2 shares a long queue at site 1.
+    work = np.maximum(space.queues, space.queues[:, :1]) + load
+    wanted = np.minimum(np.maximum(np.floor(load) + 1, work / 2), servers)
     scores = np.zeros((model.routings, *space.shape))
     for i in range(space.sites):
         m, a = space.ready[:, i, None], space.setups[:, i, None]
         scores += (m + a - wanted[:, i]) ** 2 + 1e-6 * a
-    if model.routings == 2:
-        backlog = space.queues / model.caps.servers
-        scores[1] += np.where(backlog[:, 0] > backlog[:, 1] + 2, -1e-7, 1e-7)
+    if isinstance(system, TwoSite):
+        # Requests go where they would be done sooner, though site 2 also has its own clients.
+        here, there = (space.queues / (servers - [0, load[1]])).T
+        is_sooner = there + system.transfer_time * system.service_rate / 2 < here
+        scores[1] += np.where(is_sooner, -1e-7, 1e-7)
     return np.where(model.total_rate > 0, scores.ravel(), np.inf)

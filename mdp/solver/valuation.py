@@ -41,11 +41,11 @@ class Valuation:
             return LayeredSolver(block, *fleets) if fleets else None
 
         self._solver = BlockSolver(_leaky_matrix(self._chances, self._successors), layered)
+        self._per_gain = self._solver.solve(self._sojourn)
 
     def refine(self, w: np.ndarray, gain: float) -> float:
         """The gain, from a guess. Where the policy lingers, `w` turns from a guess into its own."""
         cost, sojourn, start = self._cost, self._sojourn, self._start
-        per_gain = self._solver.solve(sojourn)
         x = w[self._used] - w[self._used[start]]
         previous = np.inf
         for rounds in range(_MOST_ROUNDS):
@@ -56,12 +56,19 @@ class Valuation:
             if size < ROUNDING / 8 or (rounds > 2 and previous / 2 < size < 1e-3):
                 break
             previous = size
-            step = self._solver.solve(residual)
-            more_gain = step[start] / per_gain[start]
+            step, more_gain = self._correction(residual)
             gain += more_gain
-            x += step - more_gain * per_gain
+            x += step
         w[self._used] = x
         return float(gain)
+
+    def leap(self, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """A `Leap`, for a policy that lingers in every setting that it picks."""
+        residual = after[self._used] - before[self._used]
+        step, more_gain = self._correction(residual)
+        change = np.empty(len(after))
+        change[self._used] = step
+        return change[self._settings], more_gain, float(np.abs(residual / self._sojourn).mean())
 
     def shares(self) -> np.ndarray | None:
         """The share of time in each state, if the factors at hand give it to full precision."""
@@ -78,6 +85,12 @@ class Valuation:
         time = np.bincount(self._targets.ravel(), flows, len(self._settings))
         time *= self._bellman.sojourn[self._settings]
         return np.asarray(time / time.sum())
+
+    def _correction(self, residual: np.ndarray) -> tuple[np.ndarray, float]:
+        """The changes in w and in the gain that remove a residual."""
+        step = self._solver.solve(residual)
+        more_gain = float(step[self._start] / self._per_gain[self._start])
+        return step - more_gain * self._per_gain, more_gain
 
     def _visits(self, start: np.ndarray) -> np.ndarray:
         """The share of events in each setting, if the chain restarts as `start` says."""

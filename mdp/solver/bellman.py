@@ -90,18 +90,12 @@ class Bellman:
         `unsettled` is the share of states that can improve. Far from the optimum there is a `leap`,
         which may go wrong. Without one, the best policy for the result is no worse than before.
         """
-        base, least = self.base(gain), np.inf
+        base = self.base(gain)
         w = self._swept(w, base)
-        if leap is None or unsettled < 0.001:
-            return self._swept(w, base)
-        for _ in range(_MOST_LEAPS):
-            values = self.least(w)
-            change, more_gain, left = leap(w, self._jumps @ values + base)
-            least = min(least, left)
-            if not _NEAR * abs(gain) < left < 10 * least:  # it has arrived, or it is going astray
-                break
-            base -= more_gain * self.sojourn
-            w = self._swept(self._jumps @ (values + change) + base, base)
+        if leap and unsettled > 0.001 and (ahead := self._leaps(w, gain, leap)) is not None:
+            return ahead
+        for _ in range(4 if unsettled > 0.001 else 1):
+            w = self._swept(w, base)
         return w
 
     def improvable(self, settings: np.ndarray, w: np.ndarray, gain: float) -> np.ndarray:
@@ -151,6 +145,22 @@ class Bellman:
         jumps = sparse.csr_array(entries, shape=(len(rates), self.model.n_states))
         jumps.eliminate_zeros()
         return jumps
+
+    def _leaps(self, w: np.ndarray, gain: float, leap: Leap) -> np.ndarray | None:
+        """The w after leaps and sweeps in turn, or None if they do not close in on the optimum."""
+        base, best, residuals = self.base(gain), w, [np.inf]
+        for _ in range(_MOST_LEAPS):
+            values = self.least(w)
+            change, more_gain, residual = leap(w, self._jumps @ values + base)
+            if not residual < 0.9 * residuals[-1]:
+                break
+            if residual < _NEAR * abs(gain):
+                return w
+            best = w
+            residuals.append(residual)
+            base -= more_gain * self.sojourn
+            w = self._swept(self._jumps @ (values + change) + base, base)
+        return best if len(residuals) > 1 and residuals[-1] < residuals[1] / 10 else None
 
     def _swept(self, w: np.ndarray, base: np.ndarray) -> np.ndarray:
         """After a few sweeps, or more where many fleets make a linear solve dear."""

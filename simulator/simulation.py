@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy  # it loads `special` on first use, which keeps that out of every start
 
 from ..logs import Trace
 from ..mdp.checks import confidence_level, count, positive
@@ -98,7 +98,7 @@ def simulate(
     if engine.timeline:
         engine.timeline.phases.warn_if_few_in(elapsed.sum())
     cost = base.service_rate * server_time
-    quantile = float(stdtrit(_BATCHES - 1, (1 + confidence) / 2))
+    quantile = float(scipy.special.stdtrit(_BATCHES - 1, (1 + confidence) / 2))
     estimates = [
         _ratio(base.delay_weight * request_time + cost, elapsed, quantile),
         _ratio(request_time, np.full(_BATCHES, per_batch), quantile),

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -16,6 +17,11 @@ settings.load_profile("seeded")
 # would change with every edit and with the order of the tests. It has no public switch for that.
 if hasattr(providers, "_get_local_constants"):
     providers._get_local_constants = lambda: providers._local_constants
+
+
+def pytest_collection_finish():
+    # Otherwise each full collection of garbage walks all of torch.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

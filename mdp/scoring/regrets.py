@@ -13,7 +13,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy  # it loads `special` on first use, which keeps that out of every start
 
 from ..beliefs import SIGHTS
 from ..model import Model
@@ -137,7 +137,10 @@ def _interval(means: np.ndarray, confidence: float) -> tuple[float, float]:
     n, mean, spread = len(means), float(means.mean()), float(means.std(ddof=1))
     if mean < _ROUNDING or spread == 0:
         return mean - _ROUNDING, mean + _ROUNDING
-    error, quantile = spread / mean / math.sqrt(n), float(stdtrit(n - 1, (1 + confidence) / 2))
+    error, quantile = (
+        spread / mean / math.sqrt(n),
+        float(scipy.special.stdtrit(n - 1, (1 + confidence) / 2)),
+    )
     skew = n / (n - 1) / (n - 2) * float((((means - mean) / spread) ** 3).sum())
     reach = error * (quantile + max(skew, 0) * (2 * quantile**2 + 1) / (6 * math.sqrt(n)))
     # The square is empirical. It matters only in runs that are short for their policy's queues.

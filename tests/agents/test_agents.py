@@ -47,7 +47,7 @@ def assert_table_is_what_the_model_plays(model, table, raw_state):
         lambda env: gym.wrappers.TransformObservation(env, np.cos, gym.spaces.Box(-1, 1, (3,))),
     ],
 )
-def test_the_policy_is_read_out_of_a_model_behind_its_wrappers(algorithm, wrap):
+def test_the_policy_is_read_out_of_a_model_behind_its_wrappers(algorithm, wrap, short_audit):
     env = wrap(gym.make("ServerAlloc-v0"))
     model = scrambled(algorithm("MlpPolicy", env, seed=0))
     table = sa.tabulate(model, DUAL)
@@ -114,6 +114,7 @@ def test_stacked_frames_have_no_exact_score():
         sa.evaluate(model, DUAL)
 
 
+@pytest.mark.slow
 def test_a_model_trained_in_subprocesses_is_scored_behind_all_its_wrappers():
     def make():
         return sa.envs.Features(gym.make("serveralloc:ServerAlloc-v0"))

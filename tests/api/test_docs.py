@@ -10,7 +10,14 @@ import serveralloc as sa
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", list(filter(python_in, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(x, marks=[] if x.stem in ("README", "tutorial") else pytest.mark.slow)
+        for x in filter(python_in, PAGES)
+    ],
+    ids=lambda page: page.name,
+)
 def test_a_pages_python_runs_in_a_fresh_process_and_prints_what_it_says(page):
     run(ROOT / "examples" / "bursty_log.py")
     # tests/slow runs the README's training in full.

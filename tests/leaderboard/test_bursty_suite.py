@@ -38,6 +38,7 @@ def test_flags_describe_a_bursty_system(cli):
     assert "use ppo" in cli("train", *flags, "--agent", "planner", fails=True).stderr
 
 
+@pytest.mark.slow
 def test_the_default_board_adds_a_scenario_on_which_the_user_has_an_entry():
     submit(sa.solve(SINGLE).policy, "bursty-single", "mine", as_run=True)
     board = build(official=False)
@@ -47,6 +48,7 @@ def test_the_default_board_adds_a_scenario_on_which_the_user_has_an_entry():
     assert 0 < row.gap < 2 * row.width < 1e-3
 
 
+@pytest.mark.slow
 def test_each_suite_has_its_own_ranking_and_its_own_part_of_the_page():
     before = build(["single", "dual"], official=False).overall
     submit(b.OffWhenIdle(), "bursty-single", "mine", steps=10)

@@ -140,6 +140,7 @@ def timers_entry():
         return submit(IdleTimer(BEST, 10), "dual", "timer", seed=3)
 
 
+@pytest.mark.slow
 def test_a_policy_with_memory_stores_a_small_run_that_the_board_replays(cli, timers_entry):
     (row,) = mine()
     estimate = sa.estimate_gap(IdleTimer(BEST, 10), DUAL, seed=3)
@@ -166,6 +167,7 @@ def test_a_policy_with_memory_stores_a_small_run_that_the_board_replays(cli, tim
         assert "timer" not in result.stdout
 
 
+@pytest.mark.slow
 def test_a_run_of_many_copies_that_hold_their_actions_replays():
     module = lambda batch: np.tile([0.5, 1, 0, 0.1], (len(batch), 1))  # noqa: E731
     envs = gym.make_vec("ServerAllocShaped-v0", 32)

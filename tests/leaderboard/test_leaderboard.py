@@ -54,6 +54,7 @@ def full_board(tmp_path_factory):
     return json.loads(done.stdout)
 
 
+@pytest.mark.slow
 def test_the_published_scores_are_recomputed_from_the_package_without_torch(full_board):
     for scenario in SCENARIOS:
         rows = [row for row in full_board if row["scenario"] == scenario]
@@ -76,6 +77,7 @@ def test_the_published_scores_are_recomputed_from_the_package_without_torch(full
             assert agents[name, 10_000_000]["saturated"] <= 2
 
 
+@pytest.mark.slow
 def test_the_docs_show_the_boards_figures(full_board):
     def table(page, columns):
         # The dagger marks a saturated median.
@@ -196,6 +198,7 @@ def test_names_stay_text_in_every_format(cli):
     assert [("text", f"{NASTY} (yours)")] in cells
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
 def test_the_page_works_offline_at_a_phones_width():
     from playwright.sync_api import sync_playwright

@@ -23,6 +23,7 @@ def runs_in(folder):
     return {name: (entry.policy, entry.curve) for name, entry in entries.items()}
 
 
+@pytest.mark.slow
 def test_a_sweep_resumes_and_redoes_a_damaged_entry_identically():
     first = sweep(**SMALL, seeds=2, folder="out")
     before = runs_in("out")
@@ -56,6 +57,7 @@ def test_another_runs_entry_at_a_jobs_path_is_not_that_job_and_is_not_lost(chang
     assert [Entry.load(x) for x in folder.iterdir() if x != job.path(folder)] == [other]
 
 
+@pytest.mark.slow
 def test_a_sweep_trains_a_run_whose_file_is_a_copy_of_another():
     first = sweep(**SMALL, seeds=2, folder="out", processes=1)
     before = runs_in("out")
@@ -65,6 +67,7 @@ def test_a_sweep_trains_a_run_whose_file_is_a_copy_of_another():
     assert runs_in("out") == before
 
 
+@pytest.mark.slow
 def test_a_killed_worker_fails_one_run_and_the_others_go_on():
     def kill_after_the_first(state):
         if len(state.made) == 1 and not killed:
@@ -81,6 +84,7 @@ def test_a_killed_worker_fails_one_run_and_the_others_go_on():
     assert len(sweep(**SMALL, seeds=3, folder="out").made) == 1
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_finished_runs_and_shows_no_traceback():
     words = "sweep --agent q-learning --scenario dual --steps 300000 --seeds 900 --entries out"
     process = subprocess.Popen(
@@ -101,6 +105,7 @@ def test_ctrl_c_keeps_the_finished_runs_and_shows_no_traceback():
     assert 1 <= len(runs_in("out")) < 900
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_with_its_own_disk_gives_the_same_entries(tmp_path):
     from distributed import LocalCluster
 

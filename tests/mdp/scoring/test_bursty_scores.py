@@ -113,6 +113,7 @@ def test_a_timer_earns_its_place_and_no_closed_form_is_used_for_the_mean_rate():
             refused(system)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", [BURSTY, SEEN], ids=["hidden", "visible"])
 def test_estimates_cover_the_exact_gap(system):
     table = sa.tabulate(off_when_idle, system)

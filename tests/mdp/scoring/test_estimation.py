@@ -53,6 +53,7 @@ def test_the_optimum_has_no_gap_and_no_noise():
     assert "finite run can miss a trap" in str(estimate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

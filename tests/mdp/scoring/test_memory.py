@@ -60,6 +60,7 @@ def test_memory_or_noise_in_any_form_is_refused(case):
         sa.evaluate(*WITH_MEMORY[case]())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", ["a timer", "stacked frames", "sticky actions", "repeated actions", "noise"]
 )

@@ -68,6 +68,7 @@ def test_copies_with_different_systems_are_refused():
         sa.evaluate(BEST, envs)
 
 
+@pytest.mark.slow
 def test_wrappers_in_other_processes_are_played_with_their_statistics():
     def build():
         env = fitted(wrappers.NormalizeObservation(gym.make("serveralloc:ServerAlloc-v0")))

@@ -17,6 +17,7 @@ def chances_in(index):
     return 0.7 * np.eye(4)[BEST.actions[index]] + [0, 0.2, 0, 0.1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrap",
     [

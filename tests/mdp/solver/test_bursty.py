@@ -10,10 +10,8 @@ import serveralloc as sa
 from serveralloc.mdp.scenarios import SUITES
 from serveralloc.mdp.solver.optimum import model_of
 
-ROWS = pytest.mark.parametrize("row", reference("bursty"), ids=lambda row: row["name"])
 
-
-@ROWS
+@pytest.mark.parametrize("row", reference("bursty"), ids=lambda row: row["name"])
 def test_the_visible_optimum_and_the_tick_rate_are_the_references(row):
     system = system_of(row)
     assert SUITES["bursty"][row["name"]] == system
@@ -23,7 +21,13 @@ def test_the_visible_optimum_and_the_tick_rate_are_the_references(row):
     assert best.lower_bound == close(best.objective, 1e-9)
 
 
-@ROWS
+@pytest.mark.parametrize(
+    "row",
+    [
+        pytest.param(x, marks=pytest.mark.slow if x["name"] == "bursty-pool" else [], id=x["name"])
+        for x in reference("bursty")
+    ],
+)
 def test_the_hidden_bounds_are_close_and_overlap_the_references(row):
     best = sa.solve(system_of(row))
     assert best.lower_bound <= best.objective <= 1.0005 * best.lower_bound

@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pytest
 from helpers import close
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -59,6 +60,7 @@ def test_no_policy_beats_the_optimum_and_regret_adds_up_to_its_gap(system, seed,
     assert abs(score.regret.shares.sum() - score.gap) <= 1e-7 * (1 + score.gap)
 
 
+@pytest.mark.slow
 @quick
 @given(single_sites())
 def test_no_rule_of_the_model_beats_the_optimum_by_its_closed_form(system):

@@ -2,6 +2,11 @@
 
 sb3-contrib's RecurrentPPO takes no action masks, and steps its LSTM in Python wherever a batch
 holds the start of an episode. Here episodes start only between rollouts, so a rollout is one call.
+
+The memory also learns to forecast the arrivals, a signal with much less noise than the reward. It
+decides at each change and after a few silent ticks, since a timer needs no more; every tick still
+counts as a step, and discounts. Without the small logarithmic barrier on the actions, a run may
+stop trying to release servers, and never recover.
 """
 
 import copy

@@ -4,6 +4,9 @@ Put the belief on a grid, and split each update between its two neighbours in pr
 the policy a little more than it could know, so the optimum of this finite model is a lower bound on
 every policy (Lovejoy 1991; Yu and Bertsekas 2004 for average cost). Its policy, run as a controller
 on the true chain, has an exact score, which is an upper bound.
+
+Both come from value iteration, since a sparse LU fills in here. Queues so long that all servers
+work keep only the two ends of the grid.
 """
 
 from typing import Any, NamedTuple

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..checks import warn
 from ..model import Model
 from ..performance import Performance, measures_in
 from ..states import MAX_STATES, Caps, StateSpace, caps_of
@@ -33,6 +34,8 @@ __all__ = [
 
 NEGLIGIBLE = 1e-6
 """The share of time at the cap on requests above which a result depends on that cap."""
+
+_UNCERTIFIED = 1e-4
 
 
 class CapWarning(UserWarning):
@@ -171,6 +174,11 @@ def _solve_model(model: Model, progress: Progress) -> Solved:
         progress.at(model.n_states, "measuring the optimal policy")
         share = occupancy(model, (np.arange(model.n_states), settings, np.ones(model.n_states)))
     objective, response_time, cost = measures_in(model, settings, share)
+    if (width := 1 - optimum.lower_bound / objective) > _UNCERTIFIED:
+        warn(
+            f"this optimum is certified only to {width:.1g} of its value; the system's rates may "
+            "lie too many orders of magnitude apart"
+        )
     solution = Solution(
         objective,
         response_time,

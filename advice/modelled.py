@@ -16,7 +16,7 @@ from ..baselines import OffWhenIdle
 from ..baselines.catalogue import BASELINES
 from ..mdp.performance import Performance
 from ..mdp.scoring.evaluation import evaluate
-from ..mdp.solver.caps import first_caps
+from ..mdp.solver.caps import first_caps, without_generous_limit
 from ..mdp.solver.optimum import solve
 from ..mdp.systems import SingleSite
 from ..mdp.tables import PolicyTable
@@ -94,7 +94,8 @@ def _offers(system: SingleSite, extra: Mapping[str, Any], seconds: float) -> Ite
     with suppress(ValueError, ArithmeticError):
         yield Offer(str(OffWhenIdle()), predicted=OffWhenIdle().performance(system))
 
-    fitted = _quick_to_solve(system)
+    whole = without_generous_limit(system)
+    fitted = _quick_to_solve(whole)
     if _least_seconds(fitted) > seconds:
         yield Offer(
             FITTED, note=f"The {FITTED} is left out: its model is too large to solve in time."
@@ -109,12 +110,12 @@ def _offers(system: SingleSite, extra: Mapping[str, Any], seconds: float) -> Ite
     # Beyond its table the policy may use all the setups that the real system allows.
     table = PolicyTable(system, best.caps, best.policy.actions)
     predicted = Performance(best.objective, best.response_time, best.cost)
-    yield Offer(FITTED, table, predicted, None if fitted == system else note)
+    yield Offer(FITTED, table, predicted, None if fitted == whole else note)
 
-    for name, policy in extra.items() if fitted == system else ():
+    for name, policy in extra.items() if fitted == whole else ():
         # Not every policy that can be played has an exact score.
         with suppress(ValueError):
-            if not (score := evaluate(policy, system)).saturated:
+            if not (score := evaluate(policy, whole)).saturated:
                 predicted = Performance(score.objective, score.response_time, score.cost)
                 yield Offer(name, predicted=predicted)
 

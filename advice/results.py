@@ -53,6 +53,7 @@ class Tuning:
             and `p99`.
         p99: The target, if there was one.
         candidates: For each autoscaler, the (server time, p99) of all that the search tried.
+        setback: How the recommended row failed on the held-out part, if it did.
     """
 
     rows: list[Row]
@@ -62,6 +63,7 @@ class Tuning:
     p99: float | None
     candidates: dict[str, np.ndarray] = field(repr=False, compare=False)
     parts: tuple[Part, Part] = field(repr=False, compare=False)
+    setback: str | None = None
 
     @property
     def recommended(self) -> Row | None:

@@ -22,7 +22,7 @@ from .pools import best_size
 from .results import Row, Tuning
 from .search import search
 from .spaces import Family, Sizes, families_named
-from .verdict import held_out_rank, verdict
+from .verdict import held_out_rank, setback, verdict
 
 __all__ = ["tune"]
 
@@ -116,7 +116,8 @@ def tune(
         for x in entrants
     ]
     notes = [*verdict(rows, unseen, reference, earlier, later, p99), *left_out, *skipped]
-    return Tuning(rows, notes, reference, later.floor, p99, candidates, (earlier, later))
+    failure = setback(rows, reference, p99)
+    return Tuning(rows, notes, reference, later.floor, p99, candidates, (earlier, later), failure)
 
 
 def _searched(

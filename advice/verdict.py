@@ -58,6 +58,8 @@ def verdict(
     for rival in rivals:
         if rival != chosen.name:
             notes.append(_against(chosen, by_name[rival], unseen, p99))
+    if reason:
+        notes.append(_next_step(chosen, rows, earlier, later, p99))
     room = 1 - later.floor.objective / by_name[reference].later.objective
     if p99 is None and 0 < room < 0.1:
         notes.append(_on_floor(reference, room, later))
@@ -80,6 +82,8 @@ def setback(rows: Sequence[Row], reference: str, p99: float | None) -> str | Non
         its_level, its_cost = held_out_rank(row.later, p99)
         is_clear = row.name == reference and change.is_clear_rise
         is_rival = (row.yours or row.kind == "default") and its_level == level
+        # One that missed the target earlier only had an easier stretch.
+        is_rival &= p99 is None or row.earlier.p99 <= p99
         if is_rival and (is_clear or cost > (1 + LARGE) * its_cost):
             return f"lost to {row.name}"
     return None
@@ -107,6 +111,8 @@ def percent(change: Change) -> str:
     """Such as "-15.2% (-18.0% to -12.3%)"."""
     if change.low is None or change.high is None:
         return _signed(change.value)
+    if 1 + change.high > 1000 * (1 + change.low):
+        return f"{_signed(change.value)} (very uncertain)"
     return f"{_signed(change.value)} ({_signed(change.low)} to {_signed(change.high)})"
 
 
@@ -138,6 +144,8 @@ def _against(chosen: Row, rival: Row, unseen: Mapping[str, Outcome], p99: float 
     if p99 is not None and max(rival.later.p99, chosen.later.p99) > p99:
         meets = "misses" if rival.later.p99 > p99 else "meets"
         meaning = f"That one {meets} the target, with a p99 of {rival.later.p99:.4g} s."
+    elif p99 is not None and rival.earlier.p99 > p99:
+        meaning = f"That one misses the target earlier, with a p99 of {rival.earlier.p99:.4g} s."
     elif change.low is None:
         meaning = (
             "It lost, though that may be chance." if change.value > 0 else "That may be chance."
@@ -152,6 +160,22 @@ def _against(chosen: Row, rival: Row, unseen: Mapping[str, Outcome], p99: float 
     else:
         meaning = "Neither clearly wins."
     return f"Held out, against {rival.name}: {figures}. {meaning}"
+
+
+def _next_step(
+    chosen: Row, rows: Sequence[Row], earlier: Part, later: Part, p99: float | None
+) -> str:
+    """What to try after a setback."""
+    step = "Next, tune on more of the traffic, with a smaller --holdout or a longer log."
+    if later.peak > 1.5 * earlier.peak:
+        step = (
+            f"The later part has a peak that the search never saw: {later.peak:,} busy servers, "
+            f"against {earlier.peak:,}. {step} Let the earlier part hold such a peak."
+        )
+    best = min(rows, key=lambda row: held_out_rank(row.later, p99))
+    if best.kind == "tuned" and best is not chosen:
+        step += f" Held out, the best was {best.name}; --autoscaler limits the choice to its kind."
+    return step
 
 
 def _on_floor(reference: str, room: float, later: Part) -> str:

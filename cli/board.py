@@ -7,6 +7,7 @@ from itertools import groupby
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from .. import leaderboard as boards
 from ..agents import AGENTS
@@ -14,7 +15,14 @@ from ..leaderboard.jobs import make_job
 from ..leaderboard.numbers import percent, short_count
 from ..leaderboard.scores import Scorer
 from ..leaderboard.store import user_folder
-from ..leaderboard.wording import SELF_REPORTED, budget_name, by_budget, remarks_on, width_note
+from ..leaderboard.wording import (
+    LEGEND,
+    SELF_REPORTED,
+    budget_name,
+    by_budget,
+    remarks_on,
+    width_note,
+)
 from ..mdp.files import check_writable, write_atomically
 from ..mdp.scenarios import SUITES
 from ..mdp.solver.optimum import solved
@@ -98,7 +106,9 @@ def sweep(form: str, **options: Any) -> None:
 @entries_option
 @click.option("--official/--no-official", default=True, help="Include the shipped entries.")
 @click.option("--overall", is_flag=True, help="Print the overall ranking alone.")
-@click.option("--output", "-o", type=click.Path(dir_okay=False), help="Write to this file.")
+@click.option(
+    "--output", "-o", type=click.Path(dir_okay=False), help="A file; .html gets the page."
+)
 @format_option("html")
 def leaderboard(
     suites: tuple[str, ...],
@@ -122,7 +132,12 @@ def leaderboard(
     chosen = [system_from({**flags, "scenario": name}) for name in names]
     if chosen and suites:
         raise ValueError("pass either --suite, or --scenario and a system's flags")
+    is_default = click.get_current_context().get_parameter_source("form") is ParameterSource.DEFAULT
+    if is_default and output and output.lower().endswith((".html", ".htm")):
+        form = "html"
     suite = suites or (SUITES if form == "html" else None)
+    if not chosen and "bursty" in (suite or ()):
+        note("Scoring the bursty suite takes about half a minute; --scenario picks one part of it.")
     board = boards.build(chosen, folder=folder, official=official, suite=suite)
     for reason in board.skipped:
         note(f"Skipped: {reason}")
@@ -162,7 +177,7 @@ def _board_text(board: boards.Board, form: str, overall: bool) -> str:
             title = f"Overall{place}, budget* {budget_name(budget)}"
             parts.append(render([_standing(x) for x in standings], form, title))
     star = "\\*" if form == "markdown" else "*"
-    return "\n".join([*parts, f"{star} {SELF_REPORTED}\n"])
+    return "\n".join([*parts, f"{star} {SELF_REPORTED}\n{LEGEND}\n"])
 
 
 def _record(row: boards.Row | boards.Standing) -> Record:

@@ -112,8 +112,8 @@ def _verdict(runs: list[Replayed]) -> list[str]:
     for name, other, _ in runs[1:]:
         if name in [kind.__name__ for kind in AUTOSCALERS]:
             lines.append(
-                f"  Against {name}: server time {best.server_time / other.server_time - 1:+.0%}, "
-                f"mean response time {best.response_time / other.response_time - 1:+.0%}."
+                f"  Against {name}: server time {best.server_time / other.server_time - 1:+z.0%}, "
+                f"mean response time {best.response_time / other.response_time - 1:+z.0%}."
             )
     for name, result, _ in runs:
         if result.stranded:

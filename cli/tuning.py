@@ -12,7 +12,7 @@ from ..advice.manifests import DEFAULT_NAME, check_name
 from ..advice.parts import Setting, parts_of
 from ..advice.results import Row, Tuning
 from ..advice.spaces import CHOICES, families_named
-from ..advice.verdict import length, percent, setback
+from ..advice.verdict import length, percent
 from ..baselines.autoscalers import Autoscaler
 from ..mdp.files import check_writable, write_atomically
 from .output import Record, emit, note, progress
@@ -102,7 +102,7 @@ def tune(
     else:
         emit(_for_people(found), form)
         intervals = ", with 95% intervals over stretches of time" if later.stretches > 1 else ""
-        note(f"Changes are from {found.reference}{intervals}.")
+        note(f"Rows are ranked on the earlier part. Changes are from {found.reference}{intervals}.")
     if found.recommended:
         note(f"Settings: {found.recommended.policy}")
     for remark in found.notes:
@@ -131,13 +131,14 @@ def _write(found: Tuning, name: str, path: Path, policies: tuple[str, ...]) -> s
     if path.exists() and any(os.path.exists(x) and path.samefile(x) for x in policies):
         return f"No manifest was written, since {path} is your --policy; pass another --manifest."
     write_atomically(path, found.manifest(name).encode())
-    if reason := setback(found.rows, found.reference, found.p99):
+    if reason := found.setback:
         return f"Wrote {path}, but do not apply it on this evidence: held out, it {reason}."
     return f"Wrote {path}; its first lines say what is left to fill in."
 
 
 def _record(row: Row, found: Tuning) -> Record:
     record: dict[str, Any] = {"name": row.name, "kind": row.kind, "recommended": row.recommended}
+    record["failed"] = row.recommended and found.setback is not None
     record |= {key: getattr(row.later, key) for key in (*_MEASURES, "p95", "setups")}
     record["meets_target"] = None if found.p99 is None else row.later.p99 <= found.p99
     record |= {"yours": row.yours, "settings": str(row.policy), "reference": found.reference}
@@ -152,7 +153,7 @@ def _record(row: Row, found: Tuning) -> Record:
 def _for_people(found: Tuning) -> list[Record]:
     """Four digits, which is more than one simulated run can promise."""
     goal = "objective" if found.p99 is None else "server_time"
-    mark = "yes, but failed" if setback(found.rows, found.reference, found.p99) else "yes"
+    mark = "yes, but failed" if found.setback else "yes"
 
     def line(name: str, kind: str, measured: Any, change: str, is_recommended: bool) -> Record:
         return {

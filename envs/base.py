@@ -37,6 +37,8 @@ class Lendable:
 
     _system: System
     _walks: list[Walk] | None = None
+    # Tells the scorer whether what was trained here heeded the mask.
+    _forbidden_steps = 0
 
     @property
     def system(self) -> System:

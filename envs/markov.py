@@ -35,6 +35,7 @@ class ServerAllocEnv(Lendable, gym.Env[np.ndarray, Any]):
 
     ## Info
     `action_mask`, `event`, `action` (the one that took effect) and `action_allowed`.
+    The attribute `total_ticks` counts all ticks so far, which is what the leaderboard calls steps.
 
     ## Start and end
     It starts empty, or in `options={"state": [n, m, a]}`, and never terminates. `gym.make` adds a
@@ -48,6 +49,7 @@ class ServerAllocEnv(Lendable, gym.Env[np.ndarray, Any]):
     metadata = METADATA
     _kind: ClassVar[type[System] | None] = SingleSite
     _meter: RegretMeter | None = None
+    total_ticks = 0
 
     def __init__(
         self,
@@ -114,6 +116,9 @@ class ServerAllocEnv(Lendable, gym.Env[np.ndarray, Any]):
             self._meter.add(slot, self._state)
         self._event = event = dynamics.events[place - first]
         self._action = taken = takens[slot]
+        self.total_ticks += 1
+        if taken != chosen:
+            self._forbidden_steps += 1
         observation, mask = dynamics.rows[self._state]
         info = {
             "action_mask": mask.copy(),

@@ -62,7 +62,6 @@ class ServerAllocShapedEnv(ServerAllocEnv):
 
     ## Info
     As in the plain id, and `ticks` and `plain_reward`: the plain id's steps, and their sum.
-    The attribute `total_ticks` counts all ticks so far, which is what the leaderboard calls steps.
 
     ## Start and end
     As in the plain id, but `gym.make` truncates after 250 steps.
@@ -83,7 +82,7 @@ class ServerAllocShapedEnv(ServerAllocEnv):
     ) -> None:
         super().__init__(system, render_mode, scenario=scenario, **parameters)
         self.observation_space = feature_space(self.observation_space, self)
-        self._centre, self.total_ticks = _Centring(), 0
+        self._centre = _Centring()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -107,7 +106,7 @@ class ServerAllocShapedEnv(ServerAllocEnv):
             if self._meter and ticks > 1:
                 self._meter.add(slot[0] * dynamics.n_actions + slot[1], self._state, ticks - 1)
             counts, reward, _, _, info = super().step(action)
-        self.total_ticks += ticks
+            self.total_ticks += ticks - 1
         info |= {"ticks": ticks, "plain_reward": reward * ticks}
         return features(counts), self._centre(reward, 1 / chance), False, False, info
 
@@ -144,7 +143,7 @@ class ServerAllocShapedVectorEnv(ServerAllocVectorEnv):
         super().__init__(*shared, scenario=scenario, **parameters)
         self.single_observation_space = feature_space(self.single_observation_space, self)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
-        self._centre, self.total_ticks = _Centring(), 0
+        self._centre = _Centring()
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
@@ -167,7 +166,6 @@ class ServerAllocShapedVectorEnv(ServerAllocVectorEnv):
     def _shape(
         self, rewards: np.ndarray, ticks: np.ndarray, chances: np.ndarray, info: dict[str, Any]
     ) -> np.ndarray:
-        self.total_ticks += int(ticks.sum())
         info["ticks"], info["plain_reward"] = ticks, rewards
         # A step that only resets has no ticks.
         has_ticks = ticks > 0

@@ -39,6 +39,7 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
     _kind: ClassVar[type[System] | None] = SingleSite
     _is_shaped: ClassVar[bool] = False
     _meter: RegretMeter | None = None
+    total_ticks = 0
 
     def __init__(
         self,
@@ -142,6 +143,9 @@ class ServerAllocVectorEnv(Lendable, VectorEnv):
             rewards[overdue], allowed[overdue] = 0, True
             if ticks is not None:
                 ticks[overdue] = 0
+        idle = 0 if overdue is None else int(overdue.sum())
+        self.total_ticks += self.num_envs - idle if ticks is None else int(ticks.sum())
+        self._forbidden_steps += self.num_envs - int(np.count_nonzero(allowed))
         info = self._info(allowed, self._everyone)
         if ticks is not None:
             rewards = self._shape(rewards, ticks, dynamics.event_chance[settings], info)

@@ -62,12 +62,12 @@ def timeline_figure(tuning: Any, title: str = "") -> Figure:
                 edges = (part.start + np.r_[0, timeline[:, 0]]) / size
                 line = axes.stairs(timeline[:, 2], edges, baseline=None, color=colour, lw=0.8)
             cut = axes.axvline(tuning.split / size, color="black", ls="--", lw=1)
-            name, servers = short(_label(row), 90), np.vstack(pair)[:, 2]
+            name, servers = short(_label(tuning, row), 90), np.vstack(pair)[:, 2]
             finish_strip(axes, name, top, top > min(tops), loads=work, replicas=servers)
             axes.set_xlim(0, end / size)
         strips[-1].set_xlabel(f"{unit} from the first arrival")
         figure.supylabel(f"servers: mean over each of {2 * _POINTS:,} intervals", fontsize=9)
-        labels = ["load: the work that arrives", "replicas", "the held-out part begins"]
+        labels = ["load: the work that arrives", "replicas", "the held-out part starts afresh"]
         figure.legend([area, line, cut], labels, loc="outside lower center", ncols=3)
         figure.suptitle(short(title, 110))
     return figure
@@ -97,7 +97,7 @@ def _draw_rows(figure: Any, tuning: Any, part: str, also: Any) -> TradeOff:
             style |= {"marker": "*", "ms": 15, "zorder": 4}
         if row.kind == "default":
             style |= {"mec": "black", "mew": 1.5}
-        trade.mark(_label(row), *point, **style)
+        trade.mark(_label(tuning, row), *point, **style)
     trade.mark("floor: the work itself", floor.server_time, floor.p99, color="black", marker="+")
     if tuning.p99 is not None:
         trade.axes.axhline(tuning.p99, color="#666666", ls=":", label=f"target: {tuning.p99:g} s")
@@ -109,6 +109,7 @@ def _point(result: Any) -> tuple[float, float]:
     return result.server_time, result.p99
 
 
-def _label(row: Any) -> str:
+def _label(tuning: Any, row: Any) -> str:
     name = f"{row.name}, default" if row.kind == "default" and not row.yours else row.name
-    return f"{name}: recommended" if row.recommended else name
+    mark = "recommended, but failed" if tuning.setback else "recommended"
+    return f"{name}: {mark}" if row.recommended else name

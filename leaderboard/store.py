@@ -11,9 +11,11 @@ from typing import Any
 from ..mdp.checks import count, warn
 from ..mdp.files import PathLike
 from ..mdp.scenarios import scenario_named, scenario_of
+from ..mdp.scoring.actors.trained import is_trained_model
 from ..mdp.scoring.policies import write_out
 from ..mdp.scoring.refusals import NoExactScore
 from ..mdp.scoring.runs import RecordedRun, record
+from ..mdp.scoring.stacks.layers import comes_from
 from ..mdp.systems import as_system
 from .entries import Entry, StoredPolicy, check_name, entry_to_document, library_versions
 
@@ -95,6 +97,11 @@ def submit(
     source = scenario_named(system) if isinstance(system, str) else system
     run_seed = count("seed", seed or 0, least=0, most=2**64)
     table = _stored_form(policy, source, run_seed, deterministic, as_run)
+    if steps == 0 and (comes_from(policy, "torch", "Module") or is_trained_model(policy)):
+        warn(
+            "steps is 0 for a network, which ranks it in the least budget; if it was trained in "
+            "copies of this environment, add up their total_ticks"
+        )
     entry = Entry(
         name,
         scenario_of(table.system),

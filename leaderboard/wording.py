@@ -3,11 +3,15 @@
 from .numbers import percent, short_count
 from .rows import Row, budget_order
 
-__all__ = ["SELF_REPORTED", "budget_name", "by_budget", "remarks_on", "width_note"]
+__all__ = ["LEGEND", "SELF_REPORTED", "budget_name", "by_budget", "remarks_on", "width_note"]
 
 SELF_REPORTED = (
-    "Gaps, distinct and saturated are recomputed from the stored policies. Names, seeds, steps and "
-    "so budgets, the use of the model, and curves are self-reported."
+    "Names, seeds, steps and so budgets, the use of the model, and curves are self-reported.\n"
+    "The rest is recomputed from the stored policies. Distinct counts how many of them differ."
+)
+LEGEND = (
+    "≈ marks an estimate from a finite run. Saturated counts the runs that sit at a cap.\n"
+    "The open budget is for steps that are over 10M, or not stated."
 )
 
 
@@ -33,7 +37,7 @@ def remarks_on(row: Row) -> list[str]:
     remarks = []
     if row.gap_interval:
         low, high = map(percent, row.gap_interval)
-        remarks.append(f"an estimate from a finite run, {low} to {high}")
+        remarks.append(f"95%: {low} to {high}")
     if row.false_curves:
         remarks.append(f"the curve of {len(row.false_curves)} run(s) disagrees with its policy")
     return remarks

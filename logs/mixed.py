@@ -1,15 +1,15 @@
-"""Signs that a table of no known format has other rows among its requests."""
+"""Signs that a table has other rows among its requests."""
 
 import re
 
 from .cells import quoted
-from .columns import Column
+from .columns import Column, named
 from .names import is_request_id, words_of
 from .options import option
 from .report import Report
 from .values.amounts import is_missing
 
-__all__ = ["warn_if_mixed", "warn_if_repeated"]
+__all__ = ["note_probes", "warn_if_mixed", "warn_if_repeated"]
 
 _MESSAGES = ("msg", "message", "@message", "log", "textpayload", "jsonpayload.message")
 _METRICS = ("metric", "metric_name", "metricname", "__name__", "_field", "_measurement")
@@ -19,6 +19,22 @@ _BEGINS = re.compile(r"(?i)start|begin|incoming|received|arriv")
 _ENDS = re.compile(r"(?i)(?:\b|_)end|finish|complet|done|depart")
 _REQUEST_LINE = re.compile(r"\b(?:GET|POST|PUT|PATCH|DELETE|HEAD|OPTIONS) \S+ HTTP/")
 _LEVEL = re.compile(r"(?i)(?:\d{3} .{0,40}?)?\W*\b(?:debug|info|warn|warning)\b")
+_PROBE = re.compile(
+    r"(?i)/(?:[\w.-]+/)*_?(?:health|ready|readiness|live|liveness|ping|metrics)(?:z|-?check)?/?"
+)
+
+
+def note_probes(columns: list[Column], report: Report) -> None:
+    """Health checks are requests, but cost far less than the others. The first rows tell."""
+    column = next(filter(None, (named(columns, name) for name in ("path", "uri", "url"))), None)
+    paths = column.sample[:100] if column else []
+    probes = [path for path in paths if _PROBE.fullmatch(path)]
+    if column and 3 <= len(probes) < len(paths):
+        conditions = " and ".join(quoted(f"{column.name}!={x}") for x in sorted(set(probes))[:3])
+        report.note(
+            f"Some requests look like health checks, and count as load like any other. To leave "
+            f"them out, pass {option('where')} as {conditions}."
+        )
 
 
 def warn_if_mixed(columns: list[Column], report: Report) -> None:

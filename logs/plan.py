@@ -7,7 +7,7 @@ from .cells import listed, quoted
 from .columns import Column, choose_time_columns, find_column, named
 from .filters import Filter
 from .formats import Format, Oddity
-from .mixed import warn_if_mixed, warn_if_repeated
+from .mixed import note_probes, warn_if_mixed, warn_if_repeated
 from .names import is_duration_name, is_end_name, is_time_name, same_name, words_of
 from .options import Options, option
 from .parse import unknown_text
@@ -85,6 +85,7 @@ def make_plan(table: Table, options: Options, report: Report) -> Plan:
         warn_if_repeated(others, report)
         if not options.pattern and not any(named(columns, name) for name in known.marks):
             warn_if_mixed(others, report)
+    note_probes(others, report)
     if known.note:
         report.note(known.note)
 

@@ -139,7 +139,7 @@ class Trace:
         unit = "as dates" if facts.unit == "date" else f"in {facts.unit}"
         reading = (
             f"Format: {facts.format}{files}. Times: column {facts.column!r:.80}, {unit}. "
-            f"Lines that were not requests: {facts.skipped:,}."
+            f"Lines left out: {facts.skipped:,}."
         )
         notes = list(facts.notes)
         if facts.resolution:

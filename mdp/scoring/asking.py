@@ -10,9 +10,10 @@ import numpy as np
 
 from ..checks import warn
 from ..model import Model
+from ..solver.chains import choices_of, occupancy
 from .actors.base import Answer
 from .audit import Script, audit_policy
-from .players import Player, playing
+from .players import UNMASKED, Player, playing
 from .refusals import NoExactScore
 from .stacks.batches import each, joined, rows_of
 from .stacks.comparing import patience_of, warn_if_copies_differ
@@ -48,7 +49,20 @@ def ask_everywhere(policy: Any, source: Any, model: Model, deterministic: bool) 
                 "the policy's scores look like probabilities that add up to less than 1, and were "
                 "taken for logits; if they are probabilities, divide them by their sum"
             )
-        return script.table if script.table.ndim == 1 else _by_tick(script, player.rig)
+        table = _by_tick(script, player.rig)
+        if player.was_overruled:
+            player.is_masked = False
+            _warn_if_masks_matter(model, table, _by_tick(_ask(player, True), player.rig))
+        return table
+
+
+def _warn_if_masks_matter(model: Model, masked: np.ndarray, free: np.ndarray) -> None:
+    objectives = []
+    for table in (masked, free):
+        states, settings, weights = choices = choices_of(table, model)
+        objectives.append(occupancy(model, choices)[states] * weights @ model.cost[settings])
+    if not math.isclose(*objectives, rel_tol=1e-4):
+        warn(f"{UNMASKED}. Its objective is then {objectives[1]:.5g}, and not {objectives[0]:.5g}")
 
 
 def _refuse_memory(player: Player) -> None:
@@ -141,6 +155,8 @@ def _deliver(rig: Rig, states: Sequence[int], actions: Any, is_shown: bool = Fal
 
 def _by_tick(script: Script, rig: Rig) -> np.ndarray:
     """The chances of the environment's own actions at each tick, from those at each decision."""
+    if script.table.ndim == 1:
+        return script.table
     model, states = rig.model, np.arange(rig.model.n_states)[:, None]
     chances = np.zeros((model.n_states, model.n_actions))
     assert rig.all_actions is not None

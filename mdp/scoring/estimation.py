@@ -1,18 +1,19 @@
 """`estimate_gap`: a gap with an interval for any policy, by playing it."""
 
 import sys
+import time
 from array import array
 from bisect import bisect_right
 from typing import Any
 
 import numpy as np
 
-from ..checks import confidence_level, count
+from ..checks import confidence_level, count, warn
 from ..control import Timed
 from ..model import Model
 from ..solver.optimum import solved, warn_if_cap_matters
 from ..systems import as_system
-from .players import Player, playing
+from .players import UNMASKED, Player, playing
 from .policies import is_written_out, read_policy
 from .regrets import GapEstimate, estimate_from
 from .stacks.comparing import warn_if_wrappers_matter
@@ -20,6 +21,8 @@ from .stacks.walks import Walk
 
 __all__ = ["estimate_gap", "play"]
 
+# Seconds without progress, where that goes to a file or a notebook.
+_QUIET = 15
 _LEAST_STEPS, _MOST_STEPS = 1000, 10**8
 # Each copy starts empty, so it has to run long enough to forget that.
 _LEAST_STEPS_A_COPY, _BARE_COPIES = 10_000, 20
@@ -50,7 +53,8 @@ def estimate_gap(
         seed: For the events, and for the draws under `deterministic=False`.
         deterministic: As for `evaluate`.
         confidence: The level of the interval.
-        progress: Whether to show progress on standard error; by default, if that is a terminal.
+        progress: Whether to show progress on standard error; by default, on a terminal or
+            in a long run.
     """
     best = solved(as_system(env))
     warn_if_cap_matters(best.solution)
@@ -94,8 +98,10 @@ def play(
         if any(starts := [walk.state for walk in player.rig.walks]):
             player.rig.show(starts)
         player.actor.forget()
-        shown = sys.stderr.isatty() if progress is None else progress
-        return _run(player, steps // copies, in_ticks, _rng_of(seed, copies), shown)
+        runs = _run(player, steps // copies, in_ticks, _rng_of(seed, copies), progress)
+        if player.was_overruled:
+            warn(UNMASKED)
+        return runs
 
 
 def _rng_of(seed: int, copies: int) -> np.random.Generator:
@@ -126,11 +132,12 @@ def _copies_for(player: Player, most: int) -> int:
 
 
 def _run(
-    player: Player, length: int, in_ticks: bool, rng: np.random.Generator, shown: bool
+    player: Player, length: int, in_ticks: bool, rng: np.random.Generator, progress: bool | None
 ) -> list[np.ndarray]:
     rig, walks = player.rig, player.rig.walks
     logs, ticks = [array("q") for _ in walks], [0] * len(walks)
     steps = done = percent = 0
+    began, is_live = time.monotonic(), progress or (progress is None and sys.stderr.isatty())
     while done < length:
         rig.step(player.draw(player.choose(rig, len(walks)), rng))
         for i, walk in enumerate(walks):
@@ -141,8 +148,11 @@ def _run(
         if steps % _LEAST_STEPS == 0 and min(ticks) < steps // 100:
             raise ValueError("the wrappers hardly ever step the environment under this policy")
         done = min(ticks) if in_ticks else steps
-        if shown and min(100, 100 * done // length) > percent:
+        if min(100, 100 * done // length) > percent:
             percent = min(100, 100 * done // length)
-            end = "\n" if percent == 100 else ""
-            print(f"\rEstimating the gap: {percent}%", end=end, file=sys.stderr, flush=True)
+            line = f"Estimating the gap: {percent}%"
+            if is_live:
+                print(f"\r{line}", end="\n" if percent == 100 else "", file=sys.stderr, flush=True)
+            elif progress is None and percent % 10 == 0 and time.monotonic() > began + _QUIET:
+                print(line, file=sys.stderr, flush=True)
     return [np.frombuffer(log, dtype=np.int64).reshape(-1, 3) for log in logs]

@@ -10,13 +10,13 @@ from ..control import Rule, Timed
 from ..model import Model
 from ..performance import Capped, Performance, measures_in
 from ..solver.caps import caps_for_rule, first_caps, is_too_large
-from ..solver.chains import Choices, occupancy
+from ..solver.chains import Choices, choices_of, occupancy
 from ..solver.optimum import NEGLIGIBLE, Solved, solve_model, solved, warn_if_cap_matters
 from ..solver.policy_iteration import Optimum
 from ..systems import System, as_system
 from ..trackers import BeliefPolicy
-from .policies import choices_of, is_written_out, likeliest_actions, read_policy
-from .regrets import is_saturated, regret_of
+from .policies import is_written_out, likeliest_actions, read_policy
+from .regrets import is_saturated, regret_of, warn_if_held_back
 from .stacks.comparing import is_plain, warn_if_wrappers_matter
 
 __all__ = ["Regret", "Score", "evaluate", "rule_performance"]
@@ -110,6 +110,7 @@ def evaluate(policy: Any, system: Any, *, deterministic: bool = True) -> Score:
     if math.isclose(objective, optimum) and _plays_optimum(best, states, settings, time):
         # The solver finds the same shares another way, and rounding must not make a gap of that.
         objective, response_time, cost = optimum, best.solution.response_time, best.solution.cost
+    warn_if_held_back(model, settings, time)
     cap_probability = float(share[model.at_request_cap].sum())
     return Score(
         objective,

@@ -10,12 +10,13 @@ import numpy as np
 
 from ..actions import action_names
 from ..control import Rule
+from ..solver.chains import choices_of
 from ..solver.optimum import Solved, solved
 from ..systems import System, as_system
 from ..trackers import BeliefPolicy
 from .estimation import play
 from .evaluation import Regret, Score, evaluate
-from .policies import choices_of, likeliest_actions, read_policy
+from .policies import likeliest_actions, read_policy
 from .refusals import NoExactScore
 from .regrets import GapEstimate, estimate_from, regret_of, steps_of
 from .runs import RecordedRun, replayed

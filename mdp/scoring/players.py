@@ -11,15 +11,23 @@ from .actors.base import Actor, Answer, Sight
 from .actors.catalogue import actor_for
 from .actors.trained import is_trained_model
 from .homes import home_of
-from .stacks.layers import check_fitted
+from .stacks.layers import check_fitted, comes_from
 from .stacks.reads import Reads, watching_reads
 from .stacks.rigs import Rig, borrowed
 
-__all__ = ["Player", "playing"]
+__all__ = ["UNMASKED", "Player", "playing"]
+
+UNMASKED = (
+    "the best allowed action was scored, but this policy seems to have been trained with no mask, "
+    "where a forbidden action acts as NC. To score it that way, return the action, as in "
+    "lambda x: net(x).argmax(-1), or a Categorical"
+)
 
 # Admits rows that were normalised in float32.
 _SUM_TOLERANCE = 1e-5
 _PROBED_STATES = 12
+# More forbidden steps than a check of the environment takes.
+_UNMASKED_STEPS = 200
 
 
 @contextmanager
@@ -42,15 +50,22 @@ class Player:
     Attributes:
         reads_env: Whether the policy has read a state or a mask from the environment by itself.
         may_mean_chances: Whether all that was taken for logits could be parts of a whole.
+        was_overruled: Whether a mask changed the choice of a policy that seems to know of none.
+        is_masked: Whether only the scores of allowed actions count.
     """
 
     def __init__(self, actor: Actor, rig: Rig, deterministic: bool, reads: Reads) -> None:
         self.actor, self.rig, self.deterministic = actor, rig, deterministic
-        self.reads_env = self.may_mean_chances = False
+        self.reads_env = self.may_mean_chances = self.was_overruled = False
         self._reads = reads
         self._gives_chances: bool | None = None
         self._actions = np.zeros(0) if rig.all_actions is None else rig.all_actions
-        self._is_masked = True
+        self.is_masked = True
+        # Tianshou's networks get a mask only inside their observation.
+        self._seems_unmasked = rig.forbidden_steps >= _UNMASKED_STEPS or (
+            comes_from(actor.users_code, "tianshou", "ModuleWithVectorOutput", "DiscreteActor")
+            and not hasattr(rig.observation_space, "keys")
+        )
         self._meaning: Any = slice(None)
         if not rig.passes_actions and rig.n_actions:
             self._find_meaning()
@@ -58,7 +73,15 @@ class Player:
     def choose(self, sight: Sight, rows: int = 1) -> Answer:
         """The actions in the first `rows` rows or, for a policy that samples, their chances."""
         before = self._reads.count
-        answer = self.actor.answer(sight, self.deterministic)
+        try:
+            answer = self.actor.answer(sight, self.deterministic)
+        except RuntimeError as error:
+            if "shapes cannot be multiplied" not in str(error):
+                raise
+            raise ValueError(
+                f"the network does not fit these observations ({error}); pass the environment "
+                "that it was trained in, with its wrappers"
+            ) from error
         self.reads_env |= sight is not self.rig and self._reads.count > before
         if answer.scores is not None:
             return self._from_scores(answer.scores[:rows].astype(float), sight)
@@ -81,7 +104,10 @@ class Player:
         if not self.deterministic and self._are_chances(scores):
             return Answer(chances=scores / scores.sum(axis=1, keepdims=True))
         # Finite, so that an allowed action beats a forbidden one even at minus infinity.
-        scores = np.where(self._allowed(sight), scores.clip(-1e300, 1e300), -np.inf)
+        free, scores = scores, np.where(self._allowed(sight), scores.clip(-1e300, 1e300), -np.inf)
+        if self._seems_unmasked and not self.was_overruled:
+            differ = free.argmax(1) != scores.argmax(1) if self.deterministic else free > scores
+            self.was_overruled = bool(differ.any())
         if self.deterministic:
             return Answer(self._actions[scores.argmax(axis=1)])
         weights = np.exp(scores - scores.max(axis=1, keepdims=True))
@@ -105,7 +131,7 @@ class Player:
 
     def _allowed(self, sight: Sight) -> np.ndarray:
         masks = sight.masks()[:, self._meaning]
-        if self._is_masked and masks.shape[1] == len(self._actions):
+        if self.is_masked and masks.shape[1] == len(self._actions):
             return masks
         return np.ones((len(masks), len(self._actions)), dtype=bool)
 
@@ -129,6 +155,6 @@ class Player:
             # A guard that overrules a few actions keeps their meaning. Where an action is, say, a
             # number of servers, no mask applies, and the wrapper sees to what is allowed.
             allowed = rig.model.masks[states]
-            self._is_masked = (
+            self.is_masked = (
                 found.shape == allowed.shape and (found == self._actions)[allowed].mean() > 0.7
             )

@@ -16,7 +16,6 @@ from .asking import ask_everywhere
 from .refusals import NoExactScore
 
 __all__ = [
-    "choices_of",
     "is_written_out",
     "likeliest_actions",
     "read_policy",
@@ -80,16 +79,6 @@ def read_policy(policy: Any, model: Model, env: Any, deterministic: bool = True)
 def is_written_out(policy: Any) -> bool:
     """Whether a policy is given by state, so that it needs no environment."""
     return isinstance(policy, Rule | Timed | PolicyTable | ChanceTable | np.ndarray | list | tuple)
-
-
-def choices_of(actions: np.ndarray, model: Model) -> Choices:
-    """The settings that a policy picks, from what `read_policy` returned."""
-    if actions.ndim == 1:
-        states, weights = np.arange(model.n_states), np.ones(model.n_states)
-    else:
-        states, chosen = np.nonzero(actions)
-        weights, actions = actions[states, chosen], chosen
-    return states, model.resolve(states, actions)[1], weights
 
 
 def likeliest_actions(choices: Choices, model: Model) -> np.ndarray:

@@ -16,12 +16,21 @@ import numpy as np
 import scipy  # it loads `special` on first use, which keeps that out of every start
 
 from ..beliefs import SIGHTS
+from ..checks import warn
 from ..model import Model
 from ..solver.caps import at_chosen_server_cap
 from ..solver.hidden import BeliefValues
 from ..solver.optimum import NEGLIGIBLE, Solved
+from ..systems import sites_of
 
-__all__ = ["GapEstimate", "estimate_from", "is_saturated", "regret_of", "steps_of"]
+__all__ = [
+    "GapEstimate",
+    "estimate_from",
+    "is_saturated",
+    "regret_of",
+    "steps_of",
+    "warn_if_held_back",
+]
 
 # Even the optimum touches the chosen cap on servers, when it races setups.
 _NEGLIGIBLE_AT_SERVER_CAP = 1e-3
@@ -56,9 +65,12 @@ class GapEstimate:
 
     def __repr__(self) -> str:
         low, high = self.gap_interval
+        caveat = "a finite run can miss a trap"
+        if self.saturated:
+            caveat = f"saturated, so the cap sets the score, and {caveat}"
         return (
             f"<gap {self.gap:.3%}, {100 * self.confidence:g}% interval {low:.3%} to {high:.3%}, "
-            f"estimated from {self.ticks:,} ticks: a finite run can miss a trap>"
+            f"estimated from {self.ticks:,} ticks: {caveat}>"
         )
 
 
@@ -86,6 +98,18 @@ def is_saturated(model: Model, states: np.ndarray, settings: np.ndarray, time: n
     return bool(at_requests > NEGLIGIBLE or at_servers > _NEGLIGIBLE_AT_SERVER_CAP)
 
 
+def warn_if_held_back(model: Model, settings: np.ndarray, time: np.ndarray) -> None:
+    """Warn if a policy sits at a chosen cap on servers, where the user gave a higher limit."""
+    at_cap = time @ at_chosen_server_cap(model, settings) > _NEGLIGIBLE_AT_SERVER_CAP
+    for site, cap, is_held in zip(sites_of(model.system), model.caps.servers, at_cap, strict=True):
+        if is_held and math.isfinite(site.max_servers):
+            warn(
+                f"the model holds {cap} of the {site.max_servers:,} servers, all that the optimum "
+                "needs. This policy may want more, so its true gap may be far larger; "
+                "simulate() has no such cap"
+            )
+
+
 def steps_of(best: Solved, runs: list[np.ndarray]) -> tuple[np.ndarray, ...]:
     """The states, actions, ticks and beliefs of some runs, laid end to end without their warm-ups.
 
@@ -110,6 +134,8 @@ def estimate_from(best: Solved, runs: list[np.ndarray], confidence: float) -> Ga
     states, actions, ticks, beliefs = steps_of(best, runs)
     settings = best.model.resolve(states, actions)[1]
     gaps = np.maximum(regret_of(best, states, settings, beliefs), 0) / optimum
+
+    warn_if_held_back(best.model, settings, ticks / ticks.sum())
 
     # Equal parts of the runs, laid end to end.
     clock, sums = (np.concatenate([[0], x.cumsum()]) for x in (ticks, gaps * ticks))

@@ -21,6 +21,7 @@ __all__ = [
     "has_unset_caps",
     "is_too_large",
     "pilot_of",
+    "without_generous_limit",
 ]
 
 # The estimated relative error that chosen caps may leave: a tenth of the 1e-6 that we promise.
@@ -54,6 +55,12 @@ def _needed_servers(system: System) -> list[int]:
         return [int(limits[0])]
     needed = (math.ceil(load + _spare_servers(load)) for load in _loads(system))
     return [int(min(pair)) for pair in zip(needed, limits, strict=True)]
+
+
+def without_generous_limit(system: SingleSite) -> SingleSite:
+    """The system with no limit on servers, if its own is far beyond what an optimum can use."""
+    is_generous = (system.max_servers or 0) > 4 * _needed_servers(system)[0]
+    return replace(system, max_servers=None) if is_generous else system
 
 
 def _loads(system: System) -> list[float]:

@@ -15,7 +15,7 @@ from ..model import Model
 from .layers import LayeredSolver, fleets_if_large
 from .linear import factorise
 
-__all__ = ["Choices", "long_run", "occupancy", "reached_from"]
+__all__ = ["Choices", "choices_of", "long_run", "occupancy", "reached_from"]
 
 Choices = tuple[np.ndarray, np.ndarray, np.ndarray]
 """A policy as three parallel arrays: a state, a setting that it picks, and the probability."""
@@ -27,6 +27,16 @@ _MOST_PINS = 16
 _PROVED = 1e-9
 # Stands in for probabilities that underflow.
 _TINY = 1e-300
+
+
+def choices_of(actions: np.ndarray, model: Model) -> Choices:
+    """The settings that a policy picks, from its action or its probabilities in each state."""
+    if actions.ndim == 1:
+        states, weights = np.arange(model.n_states), np.ones(model.n_states)
+    else:
+        states, chosen = np.nonzero(actions)
+        weights, actions = actions[states, chosen], chosen
+    return states, model.resolve(states, actions)[1], weights
 
 
 def occupancy(model: Model, choices: Choices) -> np.ndarray:

@@ -13,18 +13,19 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..model import Model
+from .levels import has_levels
 from .linear import BlockSolver
 
 __all__ = ["LayeredSolver", "fleets_if_large"]
 
-# Below these an LU is quicker.
-_FEWEST_ROWS, _FEWEST_SETUPS = 20_000, 8
+# Below this an LU is quicker.
+_FEWEST_ROWS = 20_000
 _MOST_CYCLES = 150
 
 
 def fleets_if_large(model: Model, states: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The m and a of some states, if a `LayeredSolver` pays on a chain over them."""
-    if len(states) < _FEWEST_ROWS or model.caps.setups[0] < _FEWEST_SETUPS:
+    if len(states) < _FEWEST_ROWS or not has_levels(model):
         return None
     fleets = states // model.space.shape[1]
     return model.space.ready[fleets, 0], model.space.setups[fleets, 0]

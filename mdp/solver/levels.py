@@ -18,13 +18,15 @@ from .bellman import Bellman, Leap
 
 __all__ = ["LevelledBellman", "has_levels"]
 
-_FEWEST_SETUPS = 8
+_FEWEST_SERVERS, _MANY_SETUPS = 8, 32
 _Step = TypeVar("_Step")
 
 
 def has_levels(model: Model) -> bool:
-    """Whether a model is one steady site, with levels large enough to be worth a call each."""
-    return model.space.sites == 1 and not model.phases and model.caps.setups[0] >= _FEWEST_SETUPS
+    """Whether a model is one steady site with large levels, and no tight cap on setups."""
+    servers, setups = model.caps.servers[0], model.caps.setups[0]
+    is_wide = setups >= _MANY_SETUPS or setups == servers >= _FEWEST_SERVERS
+    return is_wide and model.space.sites == 1 and not model.phases
 
 
 class _Level(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any
 from ..checks import positive
 from ..performance import Performance, measures
 from ..systems import SingleSite, TwoSite, as_system
+from .caps import without_generous_limit
 from .optimum import Solution, solved
 
 __all__ = ["Split", "as_two_site", "site_solutions", "solve_oblivious", "split_at"]
@@ -86,7 +87,7 @@ def as_two_site(source: Any, user: str) -> TwoSite:
 @lru_cache(maxsize=1024)
 def _alone(system: SingleSite) -> Solution:
     # Past `solved`'s own cache, which holds whole models and would be flushed by a search.
-    return solved.__wrapped__(system).solution
+    return solved.__wrapped__(without_generous_limit(system)).solution
 
 
 def _tidy(rate: float) -> float:

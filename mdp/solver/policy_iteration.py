@@ -54,7 +54,10 @@ def iterate_policies(model: Model, progress: Progress) -> tuple[Optimum, np.ndar
         is_far = gain < least_gain - _FAR * model.system.service_rate
         least_gain = min(least_gain, gain)
         leap = valuation.leap if is_far else None
-        ahead = bellman.look_ahead(w, gain, len(improvable) / model.n_states, leap)
+        unsettled = len(improvable) / model.n_states
+        # Passes by level can hold a slow chain near a poor policy, so plain steps take turns.
+        is_plain = has_levels(model) and step > 3 and step % 2 == 0 and unsettled > 0.003
+        ahead = w if is_plain else bellman.look_ahead(w, gain, unsettled, leap)
         if not len(later := bellman.improvable(settings, ahead, gain)):
             ahead, later = w, improvable
         settings[later] = bellman.best_settings(ahead, later)

@@ -7,6 +7,7 @@ import pytest
 
 import serveralloc as sa
 from serveralloc.advice import modelled
+from serveralloc.advice.modelled import FITTED, _offers
 
 
 @pytest.fixture
@@ -121,3 +122,11 @@ def test_a_solve_that_cannot_end_in_time_is_not_begun(
     system = sa.SingleSite(rate, 1 / service_time, setup_time, max_servers=None)
     *_, last = modelled._offers(system, {}, seconds=20)
     assert ("it was begun" if is_begun else "too large to solve in time") in last.note
+
+
+def test_a_generous_limit_fits_the_optimum_of_no_limit():
+    fitted = [
+        next(x for x in _offers(sa.SingleSite(3, max_servers=k), {}, 60) if x.name == FITTED)
+        for k in (300, None)
+    ]
+    assert (fitted[0].policy.caps, *fitted[0][2:]) == (fitted[1].policy.caps, *fitted[1][2:])

@@ -28,9 +28,7 @@ def test_the_command_first_says_what_it_read_and_takes_the_logged_durations(repl
     result = replay(SAMPLES / "haproxy.log")
     first, second = result.stderr.splitlines()[:2]
     assert first.startswith("haproxy.log: 20 requests in 31.258 s")
-    assert second == (
-        "Format: HAProxy. Times: column 'time', as dates. Lines that were not requests: 1."
-    )
+    assert second == ("Format: HAProxy. Times: column 'time', as dates. Lines left out: 1.")
     rows = (SAMPLES / "plain.csv").read_text().splitlines()[1:]
     assert mean_service(result) == pytest.approx(sum(int(x.split(",")[2]) for x in rows) / 20_000)
 

@@ -92,6 +92,9 @@ def test_a_target_that_the_later_part_misses_is_owned_up_to():
     assert found.recommended.earlier.p99 <= 100 < found.recommended.later.p99
     assert "misses the target" in said(found)
     assert "Do not apply it on this evidence: held out, it missed" in found.notes[0]
+    assert found.setback == "missed the target"
+    titles = [axes.get_title("left") for axes in sa.figures.timeline_figure(found).axes]
+    assert sum("recommended, but failed" in title for title in titles) == 1
     assert "drawn as exponential" in said(found)
 
 

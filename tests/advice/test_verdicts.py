@@ -91,6 +91,7 @@ def test_settings_that_lost_to_one_surge_are_marked_wherever_they_are_shown(cli)
     result = cli("tune", log, *WORDS, "--service-time", 10, "--policy", "FixedPool(7)")
     assert "yes, but failed" in result.stdout
     assert "but do not apply it" in result.stderr.splitlines()[-1]
+    assert "a peak that the search never saw" in result.stderr
     assert "It lost, though not in every stretch" in result.stderr
     assert "Do not apply it" in Path("serveralloc-tune.yaml").read_text().splitlines()[0]
 
@@ -111,3 +112,13 @@ def test_a_default_that_does_not_clearly_beat_your_settings_never_replaces_them(
 def test_a_night_that_falls_between_the_parts_is_owned_up_to():
     days = sa.Trace(uniform((0, 8 * 3600, 500), (24 * 3600, 32 * 3600, 500)))
     assert any("cut in a silence of 16.0 hours" in x for x in sa.tune(days, **QUICK).notes)
+
+
+def test_a_default_that_missed_the_target_earlier_cannot_win_on_a_quiet_part():
+    times = uniform((0, 14_400, 7200), *((x, x + 200, 1000) for x in (1500, 3500, 5500)))
+    found = sa.tune(sa.Trace(times), **QUICK | {"trials": 30}, p99=60)
+    (default,) = [row for row in found.rows if row.kind == "default"]
+    assert default.later.p99 < 60 < default.earlier.p99
+    assert default.later.server_time < found.recommended.later.server_time / 1.1
+    assert "Do not apply" not in found.notes[0]
+    assert any("misses the target earlier" in note for note in found.notes)

@@ -119,3 +119,11 @@ def test_a_missing_extra_gives_the_install_command(missing, words, extra):
     assert done.returncode == 1
     assert f'pip install ".[{extra}]"' in done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_an_output_named_html_gets_the_page_unless_a_format_is_given(cli):
+    words = "leaderboard", "--scenario", "single", "--no-official", "-o", "board.html"
+    cli(*words)
+    assert "<table" in Path("board.html").read_text("utf-8")
+    cli(*words, "--format", "table")
+    assert "<table" not in Path("board.html").read_text("utf-8")

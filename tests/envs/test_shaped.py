@@ -78,3 +78,15 @@ def test_it_needs_nothing_from_the_solver(monkeypatch):
         env = make(ID, arrival_rate=0.123, max_requests=20)
         env.reset(seed=0)
         assert np.all(env.step(env.action_space.sample())[4]["ticks"] >= 1)
+
+
+@pytest.mark.parametrize(
+    "env_id", ["ServerAlloc-v0", "ServerAllocTwoSite-v0", "ServerAllocBursty-v0"]
+)
+def test_a_plain_id_counts_its_steps_as_ticks_but_not_a_score_or_a_reset(env_id):
+    env, envs = gym.make(env_id), gym.make_vec(env_id, 3, max_episode_steps=4)
+    env.reset(seed=0), envs.reset(seed=0)
+    for _ in range(6):
+        env.step(1), envs.step([1, 1, 1])
+    sa.tabulate(lambda observation: 1, env)
+    assert (env.unwrapped.total_ticks, envs.unwrapped.total_ticks) == (6, 15)

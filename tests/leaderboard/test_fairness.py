@@ -6,6 +6,7 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from stacks import IdleTimer, make
 
 import serveralloc as sa
@@ -178,3 +179,8 @@ def test_a_run_of_many_copies_that_hold_their_actions_replays():
         sa.evaluate(lambda x: module(x[:, 0]), envs, deterministic=False),
     )
     assert abs(mine()[0].gap - exact.gap) < high - low < 0.2 * exact.gap
+
+
+def test_a_network_with_no_steps_draws_a_warning():
+    with pytest.warns(UserWarning, match="steps is 0"):
+        sa.leaderboard.submit(torch.nn.Linear(3, 4), DUAL, "net", steps=0)

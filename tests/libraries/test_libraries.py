@@ -154,6 +154,11 @@ def test_tianshous_policies_are_scored_as_they_play():
     plain = sa.tabulate(scores.argmax(axis=1), DUAL)
     assert sa.tabulate(dqn, env) == sa.tabulate(dqn.compute_action, env) == plain
 
+    with pytest.warns(UserWarning, match="trained with no mask"):
+        sa.evaluate(net, env, deterministic=False)
+    with pytest.raises(ValueError, match="pass the environment that it was trained in"):
+        sa.evaluate(dqn, gym.make("ServerAllocShaped-v0"))
+
     best = np.where(MASKS, scores, -np.inf).argmax(axis=1)
     masked = sa.envs.MaskInObservation(env)
     assert sa.tabulate(dqn, masked) == sa.tabulate(best, DUAL) != plain

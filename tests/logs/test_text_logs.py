@@ -2,7 +2,7 @@
 
 import pytest
 
-from serveralloc.logs import source
+from serveralloc.logs import read_trace, source
 
 ACCESS = '192.0.2.1 - - [14/Mar/2025:09:26:{} +0000] "GET / HTTP/1.1" 200 9'
 COMBINED = ACCESS + ' "-" "demo/1 (a, b; c|d)"'
@@ -243,3 +243,13 @@ def test_herokus_runtime_metrics_are_not_requests(read):
 def test_a_load_balancers_path_has_no_host(read):
     health = ALB.replace("- - - ", "GET https://example.com:443/health HTTP/2.0")
     assert len(read(log_of(ALB) + log_of(health), where="path!~^/health")) == 3
+
+
+def test_health_checks_are_kept_with_a_note_whose_condition_drops_them(tmp_path):
+    line = '10.0.0.1 - - [03/Mar/2026:09:00:{:02} +0100] "GET {} HTTP/1.1" 200 5\n'
+    log = tmp_path / "access.log"
+    log.write_text("".join(line.format(i, "/shop" if i % 4 else "/healthz") for i in range(40)))
+    assert "'path!=/healthz'" in read_trace(log, where="path!=/health").describe()
+    without = read_trace(log, where="path!=/healthz")
+    assert (len(read_trace(log)), len(without)) == (40, 30)
+    assert "health checks" not in without.describe()

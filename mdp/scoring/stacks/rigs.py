@@ -112,6 +112,11 @@ class Rig:
         return self._loan.walks
 
     @property
+    def forbidden_steps(self) -> int:
+        """How often these environments were given an action that was not allowed."""
+        return sum(base._forbidden_steps for base in self._loan.bases)
+
+    @property
     def one(self) -> Any:
         """The first copy's observation."""
         return self._seen if self._kind is Kind.SINGLE else rows_of(self._seen, 0)

@@ -81,7 +81,15 @@ def test_a_generous_limit_is_dropped_when_the_requests_outgrow_the_model(held_up
 
 def test_under_a_generous_limit_a_policy_at_the_chosen_cap_is_saturated():
     system = sa.SingleSite(1, max_servers=1000)
-    assert sa.evaluate(np.ones(sa.solve(system).caps.n_states, dtype=int), system).saturated
+    with pytest.warns(UserWarning, match="of the 1,000 servers"):
+        assert sa.evaluate(np.ones(sa.solve(system).caps.n_states, dtype=int), system).saturated
+    with pytest.warns(UserWarning, match="of the 1,000 servers"):
+        assert "saturated" in str(sa.estimate_gap(sa.baselines.AlwaysOn(), system, 2000))
+
+
+def test_a_split_under_a_generous_limit_is_the_split_under_none():
+    generous, none = (sa.TwoSite((0.3, 0.1), max_servers=(x, x)) for x in (1000, None))
+    assert sa.solve_oblivious(generous, 0.1) == sa.solve_oblivious(none, 0.1)
 
 
 @pytest.mark.parametrize("policy", [sa.baselines.AlwaysOn(), sa.baselines.FixedPool(10**5)])

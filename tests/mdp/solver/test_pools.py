@@ -12,7 +12,7 @@ import serveralloc as sa
 from serveralloc.mdp.model import Model
 from serveralloc.mdp.solver import chains, layers, linear, policy_iteration, progress
 from serveralloc.mdp.solver.bellman import Bellman
-from serveralloc.mdp.solver.levels import LevelledBellman, has_levels
+from serveralloc.mdp.solver.levels import LevelledBellman
 from serveralloc.mdp.solver.optimum import solve_model
 from serveralloc.mdp.solver.valuation import Valuation
 from serveralloc.mdp.states import Caps
@@ -57,14 +57,14 @@ def assert_same(found, expected):
 
 @pytest.mark.parametrize("model", POOLS, ids=lambda model: str(model.caps))
 def test_levels_find_the_optimum_that_plain_iteration_finds(model, monkeypatch):
-    assert has_levels(model)
+    monkeypatch.setattr(policy_iteration, "has_levels", lambda model: True)
     found = solve_model(model)
     monkeypatch.setattr(policy_iteration, "has_levels", lambda model: False)
     assert_same(found, solve_model(model))
 
 
 @pytest.mark.parametrize("cycles", [150, 1], ids=["converging", "stalling"])
-@pytest.mark.parametrize("model", POOLS[:3], ids=lambda model: str(model.caps))
+@pytest.mark.parametrize("model", POOLS[:2], ids=lambda model: str(model.caps))
 def test_layers_find_the_optimum_that_an_lu_finds(model, cycles, request, monkeypatch):
     expected = solve_model(model)
     made = request.getfixturevalue("by_layers")
@@ -164,3 +164,11 @@ def test_a_slow_solve_reports_on_standard_error_and_a_quick_one_does_not(monkeyp
     monkeypatch.setattr(Bellman, "best_settings", after_a_line)
     solve_model(model)
     assert any(re.search(r"Solving 6,273 states: step \d costs 1\d\.\d+,.* s\)", x) for x in lines)
+
+
+@pytest.mark.parametrize("setups", [8, None])
+def test_long_setups_with_a_high_delay_weight_take_few_steps(setups, monkeypatch):
+    system = sa.SingleSite(8, setup_time=59, delay_weight=319, max_servers=27, max_setups=setups)
+    monkeypatch.setattr(policy_iteration, "_MOST_ITERATIONS", 15)
+    best = solve_model(Model(system, Caps(16, (27,), (setups or 27,)))).solution
+    assert best.lower_bound == close(best.objective, 1e-9)

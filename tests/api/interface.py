@@ -33,6 +33,7 @@ RUNS = [
     "leaderboard --scenario dual --overall",
     "figures single",
     "replay log.csv --service-time 1 --setup-time 2 --no-plot",
+    "tune log.csv --service-time 1 --setup-time 2 --trials 10 --autoscaler keda --no-plot",
 ]
 
 

@@ -1,4 +1,4 @@
-"""released.json holds the interface of the release d76c0ff. Later ones may only add to it."""
+"""released.json holds the interface of the last release. Later ones may only add to it."""
 
 import json
 import pickle

@@ -12,7 +12,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from ..model import Model
-from .layers import LayeredSolver, fleets_if_large
+from ..states import MAX_STATES
+from .layers import MOST_FACTORISED, LayeredSolver, fleets_if_large
 from .linear import factorise
 
 __all__ = ["Choices", "choices_of", "long_run", "occupancy", "reached_from"]
@@ -73,13 +74,27 @@ def long_run(
     chain.data /= np.repeat(leaving, np.diff(chain.indptr))
 
     classes = _closed_classes(chain)
+    if len(classes) > 1:
+        _check_lu_fits(model, len(reached) - sum(map(len, classes)))
     ends = _absorption(chain, classes, np.searchsorted(reached, starts), chances)
     for members, chance in zip(classes, ends, strict=True):
         inside, fleets = _within(chain, members), model and fleets_if_large(model, reached[members])
         visits = _stationary_by_layers(inside, fleets) if fleets else None
-        time = (_stationary(inside) if visits is None else visits) / leaving[members]
+        if visits is None:
+            _check_lu_fits(model, len(members))
+            visits = _stationary(inside)
+        time = visits / leaving[members]
         share[reached[members]] = chance * time / time.sum()
     return share
+
+
+def _check_lu_fits(model: Model | None, states: int) -> None:
+    """Only a pool may pass `MAX_STATES`, and there an LU can fill in beyond any memory."""
+    if model and model.n_states > MAX_STATES and states > MOST_FACTORISED:
+        raise ArithmeticError(
+            f"the policy's chain has traps among {states:,} states, too many for an exact score; "
+            "estimate_gap can measure a run of it"
+        )
 
 
 def _within(chain: sparse.csr_array, states: np.ndarray) -> sparse.csr_array:
@@ -124,17 +139,18 @@ def _stationary_by_layers(
 ) -> np.ndarray | None:
     """Like `_stationary`, with one pin. None if it has wells, or the result is not proved."""
     identity, ones = sparse.eye_array(chain.shape[0], format="csr"), np.ones(chain.shape[0])
-    leaky = LayeredSolver((1 + 1e-5) * identity - chain, *fleets)
-    is_pin = np.arange(len(ones)) == leaky.solve(ones, True, tolerance=1e-3).argmax()
-    del leaky
-    matrix = sparse.csr_array(identity - chain @ sparse.diags_array(1.0 - is_pin))
     try:
+        leaky = LayeredSolver((1 + 1e-5) * identity - chain, *fleets)
+        is_pin = np.arange(len(ones)) == leaky.solve(ones, True, tolerance=1e-3).argmax()
+        del leaky
+        matrix = sparse.csr_array(identity - chain @ sparse.diags_array(1.0 - is_pin))
         solver = LayeredSolver(matrix, *fleets)
-        steps = solver.solve(ones)
+        # The tolerance is for all states together, and the check is for each.
+        steps = solver.solve(ones, tolerance=1e-10)
         if not ((matrix @ steps > 0.5).all() and 0 < steps.min() <= steps.max() < _MOST_STEPS):
             return None
         visits = solver.solve(1.0 * is_pin, True, tolerance=1e-13).clip(0)
-    except RuntimeError:  # singular in floating point
+    except (RuntimeError, ArithmeticError):  # singular in floating point, or stalled
         return None
     # The inverse has no negative entry, so twice `steps` bounds what a residual can add up to.
     error = np.abs(visits @ matrix - is_pin) @ (2 * steps)

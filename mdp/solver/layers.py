@@ -16,11 +16,14 @@ from ..model import Model
 from .levels import has_levels
 from .linear import BlockSolver
 
-__all__ = ["LayeredSolver", "fleets_if_large"]
+__all__ = ["MOST_FACTORISED", "LayeredSolver", "fleets_if_large"]
 
 # Below this an LU is quicker.
 _FEWEST_ROWS = 20_000
 _MOST_CYCLES = 150
+
+MOST_FACTORISED = 600_000
+"""An LU over more states of a pool can take half an hour and 10 GB."""
 
 
 def fleets_if_large(model: Model, states: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -93,4 +96,6 @@ class LayeredSolver:
 
     @cached_property
     def _direct(self) -> BlockSolver:
+        if (rows := self._matrix.shape[0]) > MOST_FACTORISED:
+            raise ArithmeticError(f"a chain of {rows:,} states mixes too slowly to solve")
         return BlockSolver(self._matrix)

@@ -172,3 +172,15 @@ def test_long_setups_with_a_high_delay_weight_take_few_steps(setups, monkeypatch
     monkeypatch.setattr(policy_iteration, "_MOST_ITERATIONS", 15)
     best = solve_model(Model(system, Caps(16, (27,), (setups or 27,)))).solution
     assert best.lower_bound == close(best.objective, 1e-9)
+
+
+def test_a_huge_chain_that_layers_cannot_solve_is_refused_and_not_factorised(request, monkeypatch):
+    system = sa.SingleSite(3, max_servers=9, max_requests=40)
+    chances = np.full((sa.solve(system).caps.n_states, 4), 0.25)
+    request.getfixturevalue("by_layers")
+    monkeypatch.setattr(layers, "_MOST_CYCLES", 1)
+    for module in (layers, chains):
+        monkeypatch.setattr(module, "MOST_FACTORISED", 100)
+    monkeypatch.setattr(chains, "MAX_STATES", 100)
+    with pytest.raises(ArithmeticError, match="estimate_gap"):
+        sa.evaluate(chances, system)

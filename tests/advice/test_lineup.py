@@ -19,6 +19,7 @@ def log():
     return "log.csv"
 
 
+@pytest.mark.slow
 def test_the_command_replays_every_policy_and_plots(cli, log):
     sa.solve(sa.SingleSite()).policy.save("mine.json")
     words = ["replay", log, "--service-time", 1.5, "--setup-time", 3, "--service-column", "tokens"]

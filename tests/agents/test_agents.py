@@ -37,6 +37,7 @@ def assert_table_is_what_the_model_plays(model, table, raw_state):
     assert len(seen) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [PPO, DQN, MaskablePPO])
 @pytest.mark.parametrize(
     "wrap",
@@ -75,6 +76,7 @@ def test_a_loaded_model_needs_the_wrapped_environment():
         sa.evaluate(PPO.load("model.zip"), DUAL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [PPO, DQN])
 @pytest.mark.parametrize("wrap", [lambda env: env, sa.envs.Features])
 def test_a_loaded_model_needs_its_normaliser(algorithm, wrap):
@@ -130,6 +132,7 @@ def test_a_model_trained_in_subprocesses_is_scored_behind_all_its_wrappers():
     assert table == sa.tabulate(model, DUAL)
 
 
+@pytest.mark.slow
 def test_the_callback_logs_the_gap_with_masks():
     env = ServerAllocVecEnv(DUAL, 4)
     model, callback = MaskablePPO("MlpPolicy", env, **TINY), ExactGapCallback(every=200)

@@ -13,7 +13,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(x, marks=[] if x.stem in ("README", "tutorial") else pytest.mark.slow)
+        pytest.param(x, marks=[] if x.stem == "README" else pytest.mark.slow)
         for x in filter(python_in, PAGES)
     ],
     ids=lambda page: page.name,

@@ -20,6 +20,7 @@ def test_every_released_flag_stays():
     assert interface.broken_flags(RELEASED["commands"], interface.commands()) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", RELEASED["json_keys"])
 def test_every_released_json_key_stays(words):
     assert set(RELEASED["json_keys"][words]) <= set(interface.json_keys(words))

@@ -86,6 +86,7 @@ def test_a_vector_environment_renders_and_can_be_copied():
     np.testing.assert_equal(twin.step(np.ones(8, dtype=int)), envs.step(np.ones(8, dtype=int)))
 
 
+@pytest.mark.slow
 def test_worker_processes_can_run_the_environment():
     envs = gym.make_vec("serveralloc:ServerAlloc-v0", 2, "async", {"context": "spawn"})
     envs.reset(seed=0)

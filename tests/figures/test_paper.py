@@ -65,6 +65,7 @@ def test_every_figure_of_the_paper_has_no_policy_below_the_optimum():
             assert min(ratios_at(panel, panel.xs[10]).values()) > 1 - 1e-6
 
 
+@pytest.mark.slow
 def test_the_command_writes_images_with_their_data(cli):
     cli("figures", "omega", "-o", "out")
     assert Path("out/omega.png").read_bytes().startswith(b"\x89PNG")
@@ -76,6 +77,7 @@ def test_the_command_writes_images_with_their_data(cli):
     assert len(at_one) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", [sa.SingleSite(), sa.TwoSite()])
 def test_a_policy_map_shows_the_costly_state_beside_the_best_action(system):
     best = sa.solve(system).policy

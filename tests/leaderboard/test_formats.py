@@ -111,6 +111,7 @@ def places(document):
             yield from places(value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("load", "sample"), READERS)
 def test_any_damaged_field_is_a_value_error_or_harmless(load, sample):
     refused = []
@@ -150,6 +151,7 @@ def test_damaged_bytes_raise_nothing_but_a_value_error(load, sample):
     check()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("load", "sample"), READERS)
 def test_oversized_input_is_refused_in_bounded_memory(load, sample):
     huge_caps = sample.read_text().replace('"requests": ', '"requests": 99999999')

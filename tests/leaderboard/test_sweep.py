@@ -132,6 +132,7 @@ def cluster_of(workers):
     return LocalCluster(n_workers=workers, threads_per_worker=1, processes=False, **options)
 
 
+@pytest.mark.slow
 def test_a_stored_run_is_not_trained_again_when_its_worker_dies(monkeypatch):
     def counted(*args, seed, **kwargs):
         trained.append(seed)

@@ -50,6 +50,7 @@ def damaged(data, edits):
     return data
 
 
+@pytest.mark.slow
 @settings(fuzz, max_examples=400)
 @given(st.sampled_from(LOGS) | st.binary(), edits, st.none() | edits, options)
 def test_damage_raises_only_the_readers_own_errors(path, log, edits, gzip_edits, options):
@@ -80,6 +81,7 @@ def test_a_damaged_row_is_never_dropped(path, row, edits, as_json):
     assert len(trace) == sum(bool(line.strip(b' \t\x1f,"')) for line in rows)
 
 
+@pytest.mark.slow
 @fuzz
 @given(
     st.lists(st.datetimes(datetime(1990, 1, 2), datetime(2099, 1, 1)), min_size=1, max_size=6),
@@ -96,6 +98,7 @@ def test_dates_agree_with_the_standard_library(path, moments, offset, form):
     assert read_trace(path, date_order="dmy").times.tolist() == pytest.approx(expected, rel=1e-15)
 
 
+@pytest.mark.slow
 @settings(fuzz, max_examples=40)
 @given(st.sampled_from(LOGS), st.sampled_from(FRAGMENTS[:-1]), st.sampled_from([b"", b"\n"]))
 def test_oversized_input_is_refused_in_bounded_memory(path, log, fragment, line_end):

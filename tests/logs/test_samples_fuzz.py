@@ -39,6 +39,7 @@ def damaged(data, rng, fragments):
     return data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", SAMPLES, ids=lambda path: path.name)
 def test_damage_raises_only_the_readers_own_errors(read, monkeypatch, path):
     monkeypatch.setattr("serveralloc.logs.part.MAX_REQUESTS", 200_000)

@@ -15,6 +15,7 @@ def coin_flips():
     return 0.2 * np.eye(4)[table.actions] + [0.8, 0, 0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "system"),
     [

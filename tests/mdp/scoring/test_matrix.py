@@ -119,6 +119,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("stack", STACKS)
 def test_every_form_of_a_policy_gets_its_closed_form_behind_every_stack(stack, form):
@@ -135,6 +136,7 @@ def test_every_form_of_a_policy_is_scored_and_simulated_on_a_bare_system(form):
     assert sa.simulate(policy, DUAL, requests=200) == sa.simulate(EAGER, DUAL, requests=200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wrap", "policy"),
     [

@@ -54,6 +54,7 @@ def gap_from(cli, *words):
     return json.loads(result.stdout)["gap"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", OPTIONS, ids=lambda x: x.__name__)
 def test_the_command_opens_every_algorithm_with_its_normaliser(cli, algorithm):
     env = VecNormalize(make_vec_env(short, seed=0))

@@ -104,6 +104,7 @@ def test_an_unlimited_pool_is_within_the_limit_at_a_load_of_200():
     StateSpace.check_size(first)
 
 
+@pytest.mark.slow
 def test_a_pool_whose_caps_would_outgrow_the_limit_is_refused_before_it_is_built(monkeypatch):
     system, sizes, model = sa.SingleSite(200, setup_time=12, max_servers=None), [], optimum.Model
     StateSpace.check_size(caps.first_caps(system))

@@ -99,6 +99,7 @@ def test_a_change_of_time_unit_changes_only_the_scale(system, scale):
     )
 
 
+@pytest.mark.slow
 @quick
 @given(systems)
 def test_doubling_the_chosen_caps_does_not_move_the_optimum(system):

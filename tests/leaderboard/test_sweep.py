@@ -155,6 +155,7 @@ def test_a_stored_run_is_not_trained_again_when_its_worker_dies(monkeypatch):
     assert [trained.count(seed) for seed in stored] == [1, 1, 1]
 
 
+@pytest.mark.slow
 def test_a_sweep_with_no_worker_says_so_and_goes_on_when_one_comes(monkeypatch):
     def start_a_worker(message, *_):
         if "has no worker" in str(message) and not said:

@@ -115,8 +115,8 @@ def tune(
         )
         for x in entrants
     ]
-    notes = [*verdict(rows, unseen, reference, earlier, later, p99), *left_out, *skipped]
     failure = setback(rows, reference, p99)
+    notes = [*verdict(rows, unseen, reference, earlier, later, p99, failure), *left_out, *skipped]
     return Tuning(rows, notes, reference, later.floor, p99, candidates, (earlier, later), failure)
 
 

@@ -20,8 +20,9 @@ def verdict(
     earlier: Part,
     later: Part,
     p99: float | None,
+    failure: str | None,
 ) -> list[str]:
-    """The recommendation, how it fared on the held-out part, and the reasons to doubt it."""
+    """The recommendation, any `failure` on the held-out part, and the reasons to doubt it."""
     chosen = next((row for row in rows if row.recommended), None)
     if chosen is None:
         assert p99 is not None
@@ -31,8 +32,8 @@ def verdict(
     by_name = {row.name: row for row in rows}
     pool = next(row for row in rows if row.kind == "fixed" and not row.yours)
     notes = [f"Recommended, on the earlier part alone: {chosen.name}."]
-    if reason := setback(rows, reference, p99):
-        notes[0] += f" Do not apply it on this evidence: held out, it {reason}."
+    if failure:
+        notes[0] += f" Do not apply it on this evidence: held out, it {failure}."
     if is_untuned:
         notes.append("Nothing clearly wins: on the earlier part, no tuning was clearly better.")
     elif chosen.kind == "fixed":
@@ -58,7 +59,7 @@ def verdict(
     for rival in rivals:
         if rival != chosen.name:
             notes.append(_against(chosen, by_name[rival], unseen, p99))
-    if reason:
+    if failure:
         notes.append(_next_step(chosen, rows, earlier, later, p99))
     room = 1 - later.floor.objective / by_name[reference].later.objective
     if p99 is None and 0 < room < 0.1:

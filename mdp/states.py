@@ -15,11 +15,11 @@ import numpy as np
 
 from .systems import System, shows_phase
 
-__all__ = ["MAX_STATES", "Caps", "StateSpace", "caps_of", "layout_of"]
+__all__ = ["MAX_STATES", "POOL_SETUPS", "Caps", "StateSpace", "caps_of", "layout_of"]
 
 MAX_STATES = 4_000_000
 # One steady site that can set up many servers at once takes far less memory for each state.
-_MAX_POOL_STATES, _POOL_SETUPS = 30_000_000, 32
+_MAX_POOL_STATES, POOL_SETUPS = 30_000_000, 32
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class StateSpace:
     @staticmethod
     def check_size(caps: Caps) -> None:
         """Refuse caps past the limit on states, before anything is allocated."""
-        is_pool = (len(caps.servers), caps.phases) == (1, 1) and caps.setups[0] >= _POOL_SETUPS
+        is_pool = (len(caps.servers), caps.phases) == (1, 1) and caps.setups[0] >= POOL_SETUPS
         if caps.n_states > (limit := _MAX_POOL_STATES if is_pool else MAX_STATES):
             servers = " + ".join(map(str, caps.servers))
             raise ValueError(

@@ -63,7 +63,7 @@ class Player:
         self.is_masked = True
         # Tianshou's networks get a mask only inside their observation.
         self._seems_unmasked = rig.forbidden_steps >= _UNMASKED_STEPS or (
-            comes_from(actor.users_code, "tianshou", "ModuleWithVectorOutput", "DiscreteActor")
+            comes_from(actor.users_code, "tianshou", "ModuleWithVectorOutput")
             and not hasattr(rig.observation_space, "keys")
         )
         self._meaning: Any = slice(None)

@@ -14,18 +14,19 @@ from scipy import sparse
 
 from ..actions import Action
 from ..model import Model
+from ..states import POOL_SETUPS
 from .bellman import Bellman, Leap
 
 __all__ = ["LevelledBellman", "has_levels"]
 
-_FEWEST_SERVERS, _MANY_SETUPS = 8, 32
+_FEWEST_SERVERS = 8
 _Step = TypeVar("_Step")
 
 
 def has_levels(model: Model) -> bool:
     """Whether a model is one steady site with large levels, and no tight cap on setups."""
     servers, setups = model.caps.servers[0], model.caps.setups[0]
-    is_wide = setups >= _MANY_SETUPS or setups == servers >= _FEWEST_SERVERS
+    is_wide = setups >= POOL_SETUPS or setups == servers >= _FEWEST_SERVERS
     return is_wide and model.space.sites == 1 and not model.phases
 
 

@@ -57,11 +57,14 @@ def iterate_policies(model: Model, progress: Progress) -> tuple[Optimum, np.ndar
         unsettled = len(improvable) / model.n_states
         # Passes by level can hold a slow chain near a poor policy, so plain steps take turns.
         is_plain = has_levels(model) and step > 3 and step % 2 == 0 and unsettled > 0.003
-        ahead = w if is_plain else bellman.look_ahead(w, gain, unsettled, leap)
-        if not len(later := bellman.improvable(settings, ahead, gain)):
-            ahead, later = w, improvable
-        settings[later] = bellman.best_settings(ahead, later)
-        del valuation, leap, ahead
+        scores = w
+        if not is_plain:
+            ahead = bellman.look_ahead(w, gain, unsettled, leap)
+            if len(later := bellman.improvable(settings, ahead, gain)):
+                scores, improvable = ahead, later
+            del ahead
+        settings[improvable] = bellman.best_settings(scores, improvable)
+        del valuation, leap, scores
     raise ArithmeticError(
         f"policy iteration did not converge in {_MOST_ITERATIONS} iterations; "
         "the system's rates may lie too many orders of magnitude apart"

@@ -150,7 +150,11 @@ def test_a_policy_with_memory_stores_a_small_run_that_the_board_replays(cli, tim
     text = cli("leaderboard", "--no-official", "--scenario", "dual").stdout
     assert f"≈{row.gap:.2%}" in text
     assert "an estimate from a finite run" in text
-    assert "an estimate from a finite run" in to_html(build("dual", official=False))
+    page = to_html(build("dual", official=False))
+    assert "an estimate from a finite run" in page
+    interval = "95%: {:.2%} to {:.2%}".format(*row.gap_interval)
+    assert interval in text
+    assert interval in page
     assert "leaderboard" in cli("evaluate", timers_entry, fails=True).stderr
 
     honest = document_at(timers_entry)

@@ -43,15 +43,22 @@ class Filter:
         self._leaves, self._returns = rates[:, 0, _CHANGE].tolist()
         self._stays = rates[..., _STAY].tolist()
 
+    @property
+    def after_surprise(self) -> float:
+        """The belief after an impossible arrival, which a belief rounded to certainty may meet."""
+        return float(self._burst > 0)
+
     def update(self, beliefs: Any, afterstates: Any, signals: Any) -> tuple[np.ndarray, np.ndarray]:
         """The probability of each signal, and the belief after it."""
-        calm, burst = (self.probabilities[afterstates, signals, phase] for phase in range(2))
+        by_phase = self.probabilities.reshape(-1, 2, 2).take(
+            afterstates * len(SIGNALS) + signals, 0
+        )
+        calm, burst = by_phase[..., 0, :], by_phase[..., 1, :]
         to_calm, to_burst = (
             (1 - beliefs) * calm[..., phase] + beliefs * burst[..., phase] for phase in range(2)
         )
         probability = to_calm + to_burst
-        # A belief that was rounded to certainty may meet an arrival that it held impossible.
-        certain = np.full(probability.shape, float(self._burst > 0))
+        certain = np.full(probability.shape, self.after_surprise)
         return probability, np.divide(to_burst, probability, out=certain, where=probability > 0)
 
     def update_one(self, belief: float, state: int, signal: int) -> float:
@@ -64,15 +71,7 @@ class Filter:
             to_calm, to_burst = (1 - belief) * self._calm, belief * self._burst
         else:
             return belief
-        return to_burst / (to_calm + to_burst) if to_calm + to_burst else float(self._burst > 0)
-
-    def along(self, states: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """The belief at each tick of a run, from its states and their counts."""
-        signals = signal_between(counts[:-1].T, counts[1:].T)
-        beliefs, update = [belief := self.prior], self.update_one
-        for state, signal in zip(states[1:].tolist(), signals.tolist(), strict=True):
-            beliefs.append(belief := update(belief, state, signal))
-        return np.array(beliefs)
+        return to_burst / (to_calm + to_burst) if to_calm + to_burst else self.after_surprise
 
 
 class Grid:

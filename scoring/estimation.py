@@ -6,7 +6,6 @@ from array import array
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -219,8 +218,8 @@ def replayed(run: RecordedRun) -> list[np.ndarray]:
         raise ValueError("its run was made for other caps than its system has")
     chain, replays = ControlledChain(dynamics_of(run.system)), []
     for i, letters in enumerate(run.actions):
-        actions = iter((np.frombuffer(letters.encode(), np.uint8) - ord("a")).tolist())
-        replays.append(chain.run(partial(next, actions), len(letters), run.seed, i))
+        actions = np.frombuffer(letters.encode(), np.uint8) - ord("a")
+        replays.append(chain.replay(actions, run.seed, i))
     if _digest(replays) != run.digest:
         raise ValueError(
             "THE REPLAY DIVERGED: its seed and actions do not give the run that was "

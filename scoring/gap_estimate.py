@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy  # it loads `special` on first use, which keeps that out of every start
 
+from ..mdp.beliefs import signal_between
 from ..mdp.solver.hidden import BeliefValues
 from ..mdp.solver.optimum import Solved
 from ..mdp.solver.regret import regret_of
 from .evaluation import is_saturated, warn_if_held_back
+from .run_loops import beliefs_along
 
 _BATCHES, _WARMUP = 10, 0.05
 # What rounding leaves in the solver's values.
@@ -64,9 +66,13 @@ def steps_of(best: Solved, runs: list[np.ndarray]) -> tuple[np.ndarray, ...]:
             # The belief moves at every tick, also while an action is held.
             run = np.repeat(run, run[:, 2], axis=0)
             run[:, 2] = 1
-            beliefs = best.optimum.filter.along(run[:, 0], best.model.space.states[run[:, 0]])
+            counts = best.model.space.states.take(run[:, 0], axis=0)
+            signals = signal_between(counts[:-1].T, counts[1:].T)
+            afterstates = best.model.resolve(run[:-1, 0], run[:-1, 1])[1]
+            beliefs = beliefs_along(best.optimum.filter, afterstates, signals)
         ends = run[:, 2].cumsum()
-        kept.append([column[ends > _WARMUP * ends[-1]] for column in (*run.T, beliefs)])
+        first = np.searchsorted(ends, _WARMUP * ends[-1], side="right")
+        kept.append([column[first:] for column in (*run.T, beliefs)])
     return tuple(map(np.concatenate, zip(*kept, strict=True)))
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..envs.dynamics import dynamics_of
 from ..mdp.actions import action_names
 from ..mdp.policy_interfaces import Rule
 from ..mdp.solver.chains import choices_of
@@ -15,6 +16,7 @@ from ..mdp.solver.optimum import Solved, solved
 from ..mdp.solver.regret import regret_of
 from ..mdp.stateful_policies import BeliefPolicy
 from ..mdp.systems import System, as_system
+from .environment.controlled_chain import ControlledChain
 from .errors import NoExactScore
 from .estimation import play, replayed
 from .evaluation import Regret, Score, evaluate
@@ -164,8 +166,11 @@ def _tally(best: Solved, runs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray
 @lru_cache(maxsize=3)
 def _time_of_optimum(system: System) -> np.ndarray:
     best = solved(system)
-    runs = play(best.solution.policy, system, best.model, _TICKS // 2, 0, Reading())
-    return _tally(best, runs)[0].sum(axis=-1)
+    assert isinstance(best.solution.policy, BeliefPolicy)
+    act, counts = best.solution.policy.fresh().act, best.model.space.states[:, None]
+    chain = ControlledChain(dynamics_of(system))
+    run = chain.run(lambda state: act(counts[state]).item(), _TICKS // 2, seed=0)
+    return _tally(best, [run])[0].sum(axis=-1)
 
 
 def _label(name: str) -> str:

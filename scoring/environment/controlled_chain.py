@@ -18,6 +18,7 @@ from ...envs.base import requested_state, step_info
 from ...envs.chain import Chain
 from ...envs.dynamics import Dynamics
 from ...mdp.actions import action_index
+from ..run_loops import states_along
 
 _MOST_FROZEN_STEPS = 10_000
 _SALT = 7919
@@ -138,12 +139,12 @@ class ControlledChain(Chain):
         info = step_info(self.masks(), dynamics.events[0], chosen)
         return self.counts().astype(np.float32), 0.0, info
 
-    def run(self, act: Callable[[int], int], ticks: int, seed: int, copy: int = 0) -> np.ndarray:
-        """Play one copy of a run under a function of the state, twice as fast as by `step`.
+    def run(self, act: Callable[[int], int], ticks: int, seed: int) -> np.ndarray:
+        """Play a run under a function of the state, twice as fast as by `step`.
 
         Returns rows of (state, action, 1).
         """
-        self.start_run(seed, copy)
+        self.start_run(seed, 0)
         _, afterstates, _, thresholds, successors, n_actions, width = self.dynamics.flat
         log, state, n_visible = array("q"), self.state, self._n_visible
         for draw in self.drawn_from.random(ticks).data:
@@ -153,6 +154,13 @@ class ControlledChain(Chain):
             if (place := bisect_right(thresholds, draw, first, first + width)) < first + width:
                 state = successors[place]
         return np.frombuffer(log, dtype=np.int64).reshape(-1, 3)
+
+    def replay(self, actions: np.ndarray, seed: int, copy: int) -> np.ndarray:
+        """What `run` returns for a policy that takes these actions in turn."""
+        self.start_run(seed, copy)
+        draws = self.drawn_from.random(len(actions))
+        states = states_along(self.dynamics, self.state, actions, draws) % self._n_visible
+        return np.column_stack([states, actions, np.ones_like(states)])
 
     def total_regret(self) -> float:
         return 0.0

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from . import board, exact, replay, tuning
+from . import board, exact, replay, training, tuning
 from .output import SPELL_OUT, note
 
 # SuperLU and PyTorch report a failed allocation as a RuntimeError.
@@ -51,6 +51,7 @@ def main() -> None:
 
 for _command in (
     *(exact.solve, exact.compare, exact.evaluate, exact.figures),
-    *(board.train, board.sweep, board.leaderboard, replay.replay, tuning.tune),
+    *(training.train, training.sweep, board.leaderboard, board.verify),
+    *(replay.replay, tuning.tune),
 ):
     main.add_command(_command)

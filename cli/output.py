@@ -6,8 +6,9 @@ import io
 import json
 import re
 import sys
+import textwrap
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import click
@@ -18,8 +19,11 @@ from rich.text import Text
 
 from ..leaderboard.formatting import percent
 from ..mdp.solver.optimum import Solved
+from . import latex
 
 Record = Mapping[str, Any]
+
+_SCREEN_WIDTH = 120
 
 # A spreadsheet runs a cell that starts like a formula. One that splits on something other than
 # commas takes no notice of our quotes, so for it a cell can start in the middle of ours.
@@ -30,7 +34,7 @@ SPELL_OUT = "serveralloc.spell_out"
 _IN_ASCII = {
     **{"─": "-", "−": "-", "–": "-", "━": "-", "╸": "-", "╺": "-", "≈": "~", "≤": "<=", "≥": ">="},
     **{"→": "->", "±": "+/-", "×": "x", "·": "*", "√": "sqrt", "²": "^2", "’": "'", "′": "'"},
-    **{"λ": "lambda", "Λ": "Lambda"},  # Unicode's names spell it "lamda"
+    **{"†": "+", "λ": "lambda", "Λ": "Lambda"},  # Unicode's names spell it "lamda"
 }
 
 
@@ -57,8 +61,13 @@ def emit(data: Record | Sequence[Record], form: str, title: str = "") -> None:
     click.echo(render(data, form, title), nl=False)
 
 
-def render(data: Record | Sequence[Record], form: str, title: str = "") -> str:
-    """The text of a table, JSON, CSV or Markdown. The title is for tables and Markdown."""
+def render(
+    data: Record | Sequence[Record], form: str, title: str = "", marked: Collection[int] = ()
+) -> str:
+    """The text of a table, JSON, CSV, Markdown or LaTeX. JSON and CSV have no title.
+
+    In a table, the records whose places are `marked` get an arrow, and on a terminal a colour.
+    """
     if form == "json":
         return json.dumps(data, indent=2) + "\n"
     records = [data] if isinstance(data, Mapping) else data
@@ -67,10 +76,25 @@ def render(data: Record | Sequence[Record], form: str, title: str = "") -> str:
     header = [key.replace("_", " ") for key in records[0]] if records else []
     rows = [[as_text(key, value) for key, value in record.items()] for record in records]
     if form == "markdown":
-        return _markdown(title, header, rows)
+        return _markdown(title, [name.replace("\n", " ") for name in header], rows)
+    if form == "latex":
+        return latex.table(title, header, rows, [_is_numeric(rows, i) for i in range(len(header))])
     if isinstance(data, Mapping):
         return _table(title, None, [list(pair) for pair in zip(header, rows[0], strict=True)])
-    return _table(title, header, rows)
+    return _table(title, header, rows, marked)
+
+
+def paragraphs(texts: Sequence[str], form: str) -> str:
+    """Sentences to stand under a table. In LaTeX they are comments."""
+    if form == "markdown":
+        return "".join(f"\n{_escape_markdown(text)}\n" for text in texts)
+    prefix = "% " if form == "latex" else ""
+    lines = (
+        line
+        for text in texts
+        for line in textwrap.wrap(_printable(text), _SCREEN_WIDTH - len(prefix))
+    )
+    return "".join(f"{prefix}{line}\n" for line in lines)
 
 
 def width_of(best: Solved) -> Record:
@@ -110,20 +134,25 @@ def _encodable(text: str) -> str:
 
 
 def _is_numeric(rows: list[list[str]], column: int) -> bool:
-    return all(re.fullmatch(r"(≈?-?[\d.,e+-]+[%kM]?)?", row[column]) for row in rows)
+    return all(re.fullmatch(r"(≈?-?[\d.,e+-]+[%kM]?†?)?", row[column]) for row in rows)
 
 
-def _table(title: str, header: list[str] | None, rows: list[list[str]]) -> str:
+def _table(
+    title: str, header: list[str] | None, rows: list[list[str]], marked: Collection[int] = ()
+) -> str:
     table = Table(
         box=box.SIMPLE_HEAD, show_header=header is not None, show_edge=False, pad_edge=False
     )
     table.padding = (0, 0, 0, 1)
+    if header and marked:
+        header, rows = ["", *header], [[">" if i in marked else "", *x] for i, x in enumerate(rows)]
     for i, name in enumerate(header or ["", ""]):
         is_numeric = header is not None and _is_numeric(rows, i)
-        heading = _encodable(name.replace(" ", "\n", 1) if len(name) > 9 else name)
-        table.add_column(heading, justify="right" if is_numeric else "left")
-    for row in rows:
-        table.add_row(*(Text(_encodable(cell)) for cell in row))
+        heading = name.replace(" ", "\n", 1) if len(name) > 9 and "\n" not in name else name
+        table.add_column(Text(_encodable(heading)), justify="right" if is_numeric else "left")
+    for i, row in enumerate(rows):
+        style = "bold cyan" if i in marked else None
+        table.add_row(*(Text(_encodable(cell)) for cell in row), style=style)
     # Wide enough that no cell is ever cut short; a narrow terminal wraps instead.
     console = Console(file=io.StringIO(), width=1000, force_terminal=sys.stdout.isatty())
     with console.capture() as captured:
@@ -133,14 +162,15 @@ def _table(title: str, header: list[str] | None, rows: list[list[str]]) -> str:
     return "".join(line.rstrip() + "\n" for line in captured.get().splitlines())
 
 
-def _markdown(title: str, header: list[str], rows: list[list[str]]) -> str:
-    def escape(text: str) -> str:
-        text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
-        return re.sub(r"([\\`*_\[\]|~$@!]|:(?=//)|(?<=www)\.)", r"\\\1", text)
+def _escape_markdown(text: str) -> str:
+    text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    return re.sub(r"([\\`*_\[\]|~$@!]|:(?=//)|(?<=www)\.)", r"\\\1", text)
 
+
+def _markdown(title: str, header: list[str], rows: list[list[str]]) -> str:
     rule = ["---:" if _is_numeric(rows, i) else "---" for i in range(len(header))]
-    lines = [f"| {' | '.join(map(escape, row))} |\n" for row in [header, rule, *rows]]
-    return (f"### {escape(title)}\n\n" if title else "") + "".join(lines)
+    lines = [f"| {' | '.join(map(_escape_markdown, row))} |\n" for row in [header, rule, *rows]]
+    return (f"### {_escape_markdown(title)}\n\n" if title else "") + "".join(lines)
 
 
 def _csv(records: Sequence[Record]) -> str:

@@ -1,18 +1,32 @@
 """The board's numbers and notes as text, for the page and the terminal alike."""
 
-from .rows import Row, budget_order
+from .rows import Row
 
 SELF_REPORTED = (
-    "Names, seeds, steps and so budgets, the use of the model, and curves are self-reported.\n"
-    "The rest is recomputed from the stored policies. Distinct counts how many of them differ."
+    "Names, seeds, steps and so budgets, the use of the model, and curves are self-reported. "
+    "The rest is recomputed from the stored policies."
 )
 ONE_AGENT = (
     "That one agent made all of a row's tables, and trained only inside the default ranges, is "
     "self-reported."
 )
-LEGEND = (
-    "≈ marks an estimate from a finite run. Saturated counts the runs that sit at a cap.\n"
-    "The open budget is for steps that are over 10M, or not stated."
+GAP = (
+    "A gap is how far a policy's cost lies above the optimum. An agent's is its median over seeds."
+)
+ESTIMATE = "≈ marks an estimate from a finite run, for a policy with memory."
+SATURATED = (
+    "† marks a median run that is saturated: it spends real time at a cap of the model, so its "
+    "true gap may be larger."
+)
+OPEN_BUDGET = "The open budget holds the runs whose steps are over 10M, or not stated."
+ACROSS_SEEDS = (
+    "The interval across seeds is for the agent's median gap. It needs five seeds, and is the one "
+    "to quote."
+)
+ONE_RUN = "The interval of the median run alone covers only the noise of playing that one run."
+IQM = (
+    "IQM is the interquartile mean of all runs. Its interval is a stratified bootstrap across "
+    "seeds, and needs five seeds on each scenario."
 )
 
 
@@ -43,17 +57,31 @@ def budget_name(budget: int | None) -> str:
     return "open" if budget is None else short_count(budget)
 
 
-def by_budget(rows: list[Row]) -> list[Row]:
-    """The optimum and the simple policies, and then the agents of each budget."""
-    return sorted(rows, key=lambda row: budget_order(row.budget) if row.seeds else -1)
+def gap_text(gap: float | None, is_estimate: bool = False) -> str:
+    """A gap with the mark of an estimate, and nothing for None."""
+    return "" if gap is None else f"≈{percent(gap)}" if is_estimate else percent(gap)
 
 
-def remarks_on(row: Row) -> list[str]:
-    """What a reader should know before trusting a row."""
-    remarks = []
-    if row.gap_interval:
-        low, high = map(percent, row.gap_interval)
-        remarks.append(f"95%: {low} to {high}")
-    if row.false_curves:
-        remarks.append(f"the curve of {len(row.false_curves)} run(s) disagrees with its policy")
-    return remarks
+def is_median_saturated(row: Row) -> bool:
+    """Whether a run that makes the row's median is saturated."""
+    return any(run["saturated"] for run in row.runs[(row.seeds - 1) // 2 : row.seeds // 2 + 1])
+
+
+def marked_gap(row: Row) -> str:
+    """A row's gap, with the marks of an estimate and of a saturated median."""
+    return gap_text(row.gap, row.estimated) + ("†" if is_median_saturated(row) else "")
+
+
+def interval_text(interval: tuple[float, float] | None, confidence: float | None = 0.95) -> str:
+    """Such as "95%: 1.20% to 3.40%", and nothing for None."""
+    if interval is None:
+        return ""
+    return f"{confidence:.0%}: {percent(interval[0])} to {percent(interval[1])}"
+
+
+def false_curve_note(row: Row) -> str:
+    """What a reader should know of a row whose curves cannot all be true."""
+    if not row.false_curves:
+        return ""
+    runs = "one run" if len(row.false_curves) == 1 else f"each of {len(row.false_curves)} runs"
+    return f"the learning curve of {runs} disagrees with its policy"

@@ -1,50 +1,132 @@
 """The board as one self-contained HTML page."""
 
-import math
+import functools
+from bisect import bisect_right
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import numpy as np
 
-from ..mdp.scenarios import suite_of
-from ..mdp.solver.optimum import model_of
-from ..mdp.systems import describe, sites_of
+from ..mdp.systems import System, describe, phases_of, sites_of
 from ..scoring.policy_maps import policy_map_data
+from ..scoring.recorded_runs import RecordedRun
+from . import formatting
 from .board import Board
-from .formatting import (
-    ONE_AGENT,
-    SELF_REPORTED,
-    budget_name,
-    by_budget,
-    percent,
-    remarks_on,
-    short_count,
-    width_note,
-)
+from .cache import compute
+from .charts import chart_of
+from .entries import StoredPolicy
+from .formatting import budget_name
+from .matrix import budgets_on, default_budget, matrices_of, suites_on
 from .rows import Row
+from .scores import digest_of
 
-# The learning curves' plot area, and the powers of ten on its axis of gaps.
-_LEFT, _RIGHT, _TOP, _BOTTOM = 66, 416, 10, 260
-_LOWEST, _HIGHEST = -5, 1
-_POINTS_A_DECADE = 4
+# The gaps at which a cell of the matrix changes colour.
+_SHADES = (0.001, 0.01, 0.05, 0.25, 1)
 # Okabe and Ito's palette, which readers with colour blindness can tell apart, and three more.
 _COLOURS = (
-    "#0072b2",
-    "#d55e00",
-    "#009e73",
-    "#cc79a7",
-    "#e69f00",
-    "#56b4e9",
-    "#7f7f7f",
-    "#8c510a",
-    "#6a3d9a",
-    "#a6a800",
+    *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f7f7f"),
+    *("#8c510a", "#6a3d9a", "#a6a800"),
 )
 
 
-def to_html(board: Board) -> str:
-    """A page with sortable tables, learning curves and policy maps. It loads nothing."""
+def to_html(board: Board, *, cache: bool = True, progress: bool | None = False) -> str:
+    """Make a page of the board, as one HTML file that loads nothing.
+
+    The page opens with a matrix of agents by scenarios. Each cell leads to that agent's seeds,
+    learning curves and policy map on that scenario.
+
+    Args:
+        board: The result of `build`.
+        cache: Whether to keep the policy maps in your cache folder, and to use those that are
+            there.
+        progress: Whether to show progress on standard error, as for `build`.
+
+    Returns:
+        The page's text. Write it to a file as UTF-8.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import serveralloc as sa
+        >>> page = sa.leaderboard.to_html(sa.leaderboard.build("dual"))
+        >>> Path("board.html").write_text(page, encoding="utf-8") > 10_000
+        True
+    """
+    maps = _policy_maps(board, cache, progress)
+    agents = sorted({(row.source != "official", row.label) for row in board.rows if row.entries})
+    colours = {label: _COLOURS[i % len(_COLOURS)] for i, (_, label) in enumerate(agents)}
+    suites = {name: _suite(board, name, own) for name, own in suites_on(board).items()}
+    own = [x.suite for x in board.overall if x.source == "local"]
+    opening = suites[own[0]] if own else next(iter(suites.values()), {"opening": ""})
+    return _template("board.html").render(
+        board=board,
+        suites=suites,
+        opening=opening["opening"],
+        maps=maps,
+        colours=colours,
+        shades=_SHADES,
+    )
+
+
+def _suite(board: Board, suite: str, scenarios: list[str]) -> dict[str, Any]:
+    """The views of one suite: its matrices for each budget, and each scenario for each budget."""
+    budgets, views = budgets_on(board, suite), []
+    links: dict[int, str] = {}
+    places = {name: f"s{place}" for place, name in enumerate(board.systems, 1)}
+    for name in scenarios:
+        rows = [row for row in board.rows if row.scenario == name]
+        for budget in budgets:
+            agents = [row for row in rows if row.kind == "agent" and row.budget == budget]
+            view = f"{places[name]}-{budget_name(budget)}"
+            links |= {id(row): f"{view}-{place}" for place, row in enumerate(agents, 1)}
+            views.append(
+                {
+                    "name": name,
+                    "budget": budget,
+                    "system": describe(board.systems[name]),
+                    "agents": agents,
+                    "others": [row for row in rows if row.kind != "agent"],
+                    "chart": chart_of(agents),
+                }
+            )
+    return {
+        "budgets": budgets,
+        "opening": f"{suite}-{budget_name(default_budget(board, suite))}",
+        "matrices": {budget: matrices_of(board, suite, budget) for budget in budgets},
+        "views": views,
+        "places": places,
+        "links": links,
+    }
+
+
+def _policy_maps(board: Board, cache: bool, progress: bool | None) -> dict[int, str]:
+    """The HTML of the median run's map, by the `id` of each row that has one."""
+    tasks: dict[System, dict[str, Any]] = {}
+    keys = {}
+    # The systems that were solved last are still in memory.
+    for row in reversed([row for row in board.rows if row.entries]):
+        policy = row.entries[(row.seeds - 1) // 2].policy
+        phases = phases_of(policy.system)
+        # Only a map of the belief can be drawn from a recorded run.
+        if (phases and phases.is_hidden) or not isinstance(policy, RecordedRun):
+            keys[id(row)] = policy.system, (digest := digest_of(policy))
+            tasks.setdefault(policy.system, {})[digest] = functools.partial(_map_html, policy)
+    maps = compute("policy maps", tasks, cache, progress)
+    return {row: maps[system][digest] for row, (system, digest) in keys.items()}
+
+
+def _map_html(policy: StoredPolicy) -> str:
+    """It holds none of a user's text, so the page includes it as it is."""
+    return _template("policy_map.html").render(
+        map=policy_map_data(policy, policy.system), routes=len(sites_of(policy.system)) > 1
+    )
+
+
+def _shade(row: Row) -> int:
+    return bisect_right(_SHADES, row.gap)
+
+
+@functools.cache
+def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
         autoescape=True,
@@ -52,86 +134,5 @@ def to_html(board: Board) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(
-        percent=percent, short_count=short_count, budget_name=budget_name, remarks=remarks_on
-    )
-    labels = sorted({row.label for row in board.rows if row.entries})
-    colours = {label: _COLOURS[i % len(_COLOURS)] for i, label in enumerate(labels)}
-    sections: list[dict[str, Any]] = []
-    for scenario, system in board.systems.items():
-        rows = [row for row in board.rows if row.scenario == scenario]
-        agents = _longest(rows)
-        # Only a map of the belief can be drawn from a recorded run.
-        mapped = [row for row in agents if model_of(system).is_hidden or not row.estimated]
-        medians = [(row, row.entries[(row.seeds - 1) // 2]) for row in mapped]
-        sections.append(
-            {
-                "name": scenario,
-                "suite": suite_of(system),
-                "place": len(sections) + 1,
-                "system": describe(system),
-                "bounds": width_note(rows[0].width) if rows[0].width else "",
-                "routes": len(sites_of(system)) > 1,
-                "rows": by_budget(rows),
-                "chart": _chart_of(agents, colours),
-                "maps": [(row, x, policy_map_data(x.policy, system)) for row, x in medians],
-            }
-        )
-    return environment.get_template("board.html").render(
-        board=board, sections=sections, self_reported=SELF_REPORTED, one_agent=ONE_AGENT
-    )
-
-
-def _longest(rows: list[Row]) -> list[Row]:
-    """Each agent's row with the most steps, which stands for it in the chart and the maps."""
-    agents = sorted((row for row in rows if row.entries), key=lambda row: row.steps or 0)
-    return sorted({row.label: row for row in agents}.values(), key=lambda row: row.gap)
-
-
-def band_of(row: Row) -> np.ndarray | None:
-    """Rows of log10 of (steps, least gap, median gap, greatest gap), over the runs' true curves."""
-    curves = [
-        np.log10(
-            sorted((steps, max(gap, 10.0**_LOWEST)) for steps, gap in entry.curve if steps > 0)
-        )
-        for i, entry in enumerate(row.entries)
-        if i not in row.false_curves
-    ]
-    curves = [curve for curve in curves if len(curve)]
-    if not curves:
-        return None
-    # From where every run has begun, so that each point is the median of them all.
-    first, last = max(curve[0, 0] for curve in curves), max(curve[-1, 0] for curve in curves)
-    steps = np.linspace(first, last, round(_POINTS_A_DECADE * (last - first)) + 2)
-    gaps = [np.interp(steps, *curve.T) for curve in curves]
-    return np.column_stack([steps, *np.quantile(gaps, [0, 0.5, 1], axis=0)])
-
-
-def _chart_of(rows: list[Row], colours: dict[str, str]) -> dict[str, Any] | None:
-    """The learning curves that the template draws, in the coordinates of its picture."""
-    bands = [(row, band) for row in rows if (band := band_of(row)) is not None]
-    if not bands:
-        return None
-    first = math.floor(min(band[0, 0] for _, band in bands))
-    last = max(first + 1, math.ceil(max(band[-1, 0] for _, band in bands)))
-
-    def x(power: float) -> float:
-        return round(_LEFT + (_RIGHT - _LEFT) * (power - first) / (last - first), 1)
-
-    def y(power: float) -> float:
-        height = (min(power, _HIGHEST) - _LOWEST) / (_HIGHEST - _LOWEST)
-        return round(_BOTTOM - (_BOTTOM - _TOP) * height, 1)
-
-    def line(band: np.ndarray, column: int) -> list[tuple[float, float]]:
-        return [(x(point[0]), y(point[column])) for point in band.tolist()]
-
-    return {
-        "area": (_LEFT, _RIGHT, _TOP, _BOTTOM),
-        "x_ticks": [(x(power), short_count(10**power)) for power in range(first, last + 1)],
-        "y_ticks": [(y(p), f"{10.0 ** (p + 2):g}%") for p in range(_LOWEST, _HIGHEST + 1)],
-        "lines": [
-            (colours[row.label], line(band, 2), line(band, 1) + line(band[::-1], 3))
-            for row, band in bands
-        ],
-        "legend": {row.label: colours[row.label] for row, _ in bands},
-    }
+    environment.globals.update(text=formatting, id=id, shade=_shade)
+    return environment.get_template(name)

@@ -27,9 +27,10 @@ from ..scoring.tabulation import plain_policy, to_table
 from .entries import Entry, StoredPolicy, check_name, entry_to_document, library_versions
 
 # A library rounds its steps up to a whole rollout.
-_SLACK = 1.1
+STEPS_SLACK = 1.1
 
 OFFICIAL = Path(__file__).parent / "official"
+COMMUNITY = Path(__file__).parent / "community"
 
 
 def user_folder(folder: PathLike | None) -> Path:
@@ -44,6 +45,12 @@ def entry_paths(folder: Path) -> list[Path]:
     """The files in a folder, without hidden ones such as an unfinished write."""
     found = folder.iterdir() if folder.is_dir() else ()
     return sorted(path for path in found if path.is_file() and not path.name.startswith("."))
+
+
+def shared_paths(folder: Path) -> list[Path]:
+    """The files in a folder and in its subfolders, without the Markdown that describes them."""
+    found = (path for each in sorted(folder.glob("**/")) for path in entry_paths(each))
+    return [path for path in found if path.suffix != ".md"]
 
 
 def entry_at(path: Path) -> Entry | None:
@@ -206,9 +213,9 @@ def _warn_if_steps_are_too_few(entry: Entry, policy: Any, source: Any) -> None:
     env = own if is_env(own) and not is_closed(layers_of(own)[-1]) else source
     ticks = (total_ticks_in(env) or 0) if is_env(env) else 0
     last = max((point[0] for point in entry.curve), default=0)
-    if max(decisions, last) > _SLACK * steps:
+    if max(decisions, last) > STEPS_SLACK * steps:
         cause = f"the model or its curve has {max(decisions, last):,}"
-    elif (ticks > _SLACK * steps or steps == decisions) and action_repeat_in(env) > 1:
+    elif (ticks > STEPS_SLACK * steps or steps == decisions) and action_repeat_in(env) > 1:
         cause = "this environment holds each action for several ticks"
         cause += f", and has taken {ticks:,}" if ticks > steps else ""
     else:

@@ -1,0 +1,226 @@
+"""The board as tables for a terminal, Markdown or LaTeX, and as records for JSON and CSV."""
+
+import dataclasses
+import textwrap
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+from typing import Any
+
+from ..leaderboard import Board, Row, Standing
+from ..leaderboard import formatting as text
+from ..leaderboard.formatting import budget_name, gap_text, interval_text, marked_gap, percent
+from ..leaderboard.matrix import Matrix, budgets_on, default_budget, matrices_of, suites_on
+from ..leaderboard.rows import budget_order
+from ..mdp.systems import describe
+from .output import Record, paragraphs, render
+
+_MOST_LINES = 16
+# The widths at which the matrix wraps the names of policies and of scenarios.
+_NAME_WIDTH, _HEADING_WIDTH = 31, 9
+
+
+def records(rows: Sequence[Row | Standing], form: str) -> str:
+    """Flat records, in which each interval is a pair of keys such as `gap_low` and `gap_high`."""
+    return render([*map(_record, rows)], form)
+
+
+def _record(row: Row | Standing) -> Record:
+    record = {x.name: getattr(row, x.name) for x in dataclasses.fields(row) if x.repr}
+    if isinstance(row, Row):
+        record |= {"false_curves": len(row.false_curves), "estimated": row.estimated}
+    for name in [key.removesuffix("_interval") for key in record if key.endswith("_interval")]:
+        low, high = record.pop(f"{name}_interval") or (None, None)
+        record |= {f"{name}_low": low, f"{name}_high": high}
+    if isinstance(row, Row):
+        # The released columns keep their places.
+        record["seed_confidence"] = record.pop("seed_confidence")
+    return record
+
+
+def runs(board: Board, form: str) -> str:
+    """One line for each run. Only JSON and CSV have room for the curves."""
+    if form in ("json", "csv"):
+        return render(board.runs, form)
+    shown = [(row, run) for row in board.rows for run in row.runs]
+    cells = [
+        {
+            "scenario": row.scenario,
+            "agent": row.label,
+            "seed*": run["seed"],
+            "steps*": text.short_count(run["steps"]),
+            "gap": gap_text(run["gap"], run["estimated"]),
+            "saturated": run["saturated"],
+        }
+        for row, run in shown
+    ]
+    table = render(cells, form, "Runs", _own(row for row, _ in shown))
+    return _with_notes([table], [f"* {text.SELF_REPORTED}"], form)
+
+
+def matrices(board: Board, form: str, every_budget: bool) -> str:
+    """Agents by scenarios, for one budget of each suite or for all of them."""
+    parts, notes, elsewhere = [], [text.GAP], []
+    for suite in suites_on(board):
+        budgets = budgets_on(board, suite) if every_budget else [default_budget(board, suite)]
+        for budget in budgets:
+            for matrix in matrices_of(board, suite, budget):
+                title = f"Gap to the optimum: {suite} suite, {_budget_title(budget)}"
+                parts.append(_matrix(matrix, form, ", ".join(filter(None, [title, matrix.part]))))
+        elsewhere += [
+            x.budget
+            for x in board.overall
+            if (x.suite, x.source) == (suite, "local") and x.budget not in budgets
+        ]
+    notes.append(text.SELF_REPORTED)
+    if any(x.one_agent for x in board.overall):
+        notes.append(text.ONE_AGENT)
+    if form == "table":
+        if elsewhere:
+            names = ", ".join(map(budget_name, sorted(set(elsewhere), key=budget_order)))
+            notes.append(f"You also have entries under --budget {names}.")
+        notes.append(
+            "See more with --scenario NAME, --budget 100k|1M|10M, --suite bursty|contextual, "
+            "--overall, or -o board.html."
+        )
+    return _with_notes(parts, notes, form)
+
+
+def _matrix(matrix: Matrix, form: str, title: str) -> str:
+    lines = matrix.lines
+    if form == "table" and len(lines) > _MOST_LINES:
+        agents = [line for line in lines if line.standing.kind == "agent"]
+        by_interest = sorted(agents, key=lambda line: line.standing.source != "local")
+        hidden = by_interest[_MOST_LINES - len(lines) :]
+        lines = [line for line in lines if not any(line is other for other in hidden)]
+        title += f" (without {len(hidden)} more agents, which --overall lists)"
+    if form == "latex":
+        # A pasted table has to explain its own marks.
+        marks = "".join(marked_gap(row) for line in lines for row in line.cells if row)
+        title = " ".join([f"{title}.", text.GAP, *_notes_on_marks(marks)])
+    headings = [_wrapped(name, _HEADING_WIDTH, form) for name in matrix.scenarios]
+    cells: list[Record] = []
+    own: list[int] = []
+    for line in lines:
+        first, *more = _wrapped(line.label, _NAME_WIDTH, form, indent="  ").split("\n")
+        if form != "table":
+            first, more = line.label, []
+        gaps = [marked_gap(row) if row else "" for row in line.cells]
+        mean = gap_text(line.mean_gap, line.standing.estimated)
+        record = {"#": line.rank, "policy": first, "mean": mean}
+        record |= dict(zip(headings, gaps, strict=True))
+        if line.standing.source == "local":
+            own.append(len(cells))
+        cells += [record, *(dict.fromkeys(record) | {"policy": rest} for rest in more)]
+    return render(cells, form, title, own)
+
+
+def _wrapped(name: str, width: int, form: str, indent: str = "") -> str:
+    if form == "markdown":
+        return name
+    # A scenario's name breaks only at its hyphens.
+    lines = textwrap.wrap(name, width, subsequent_indent=indent, break_long_words=bool(indent))
+    return "\n".join(lines)
+
+
+def detail(board: Board, form: str) -> str:
+    """For each scenario, a table of the simple policies, and one of the agents of each budget."""
+    parts = []
+    for name, system in board.systems.items():
+        rows = [row for row in board.rows if row.scenario == name]
+        title = describe(system) if name == describe(system) else f"{name}: {describe(system)}"
+        others = [{"policy": x.label, "gap": percent(x.gap)} for x in rows if x.kind != "agent"]
+        remarks = [board.remarks.get(name), rows[0].width and text.width_note(rows[0].width)]
+        parts.append(render(others, form, title) + paragraphs([x for x in remarks if x], form))
+        agents = sorted(
+            (x for x in rows if x.kind == "agent"), key=lambda x: budget_order(x.budget)
+        )
+        for budget, within in groupby(agents, lambda row: row.budget):
+            parts.append(_agents([*within], form, f"Agents on {name}, {_budget_title(budget)}"))
+    notes = [text.GAP, "Distinct counts the different policies among the runs."]
+    notes += [text.ACROSS_SEEDS] if any(row.seed_interval for row in board.rows) else []
+    notes += [text.ONE_RUN] if any(row.estimated for row in board.rows) else []
+    if len(board.systems) > 1:
+        parts += _overall_tables(board, form)
+        notes += _overall_notes(board)
+    return _with_notes(parts, [*notes, f"* {text.SELF_REPORTED}"], form)
+
+
+def _agents(rows: list[Row], form: str, title: str) -> str:
+    columns: dict[str, list[Any]] = {
+        "rank": [row.rank for row in rows],
+        "agent": [row.label for row in rows],
+        "gap": [marked_gap(row) for row in rows],
+        "across seeds": [interval_text(x.seed_interval, x.seed_confidence) for x in rows],
+        "median\nrun alone": [interval_text(row.gap_interval) for row in rows],
+        "best": [percent(row.gap_min) for row in rows],
+        "worst": [percent(row.gap_max) for row in rows],
+        "seeds*": [row.seeds for row in rows],
+        "distinct": [row.distinct for row in rows],
+        "steps*": [text.short_count(row.steps) for row in rows],
+        "saturated": [row.saturated for row in rows],
+    }
+    shown = {name: cells for name, cells in columns.items() if any(x != "" for x in cells)}
+    cells = [dict(zip(shown, line, strict=True)) for line in zip(*shown.values(), strict=True)]
+    flags = [f"{x.label}: {text.false_curve_note(x)}." for x in rows if x.false_curves]
+    return render(cells, form, title, _own(rows)) + paragraphs(flags, form)
+
+
+def overall(board: Board, form: str) -> str:
+    """The ranking over all scenarios, for each suite and budget."""
+    notes = [text.GAP, *_overall_notes(board), f"* {text.SELF_REPORTED}"]
+    return _with_notes(_overall_tables(board, form), notes, form)
+
+
+def _overall_tables(board: Board, form: str) -> list[str]:
+    tables = []
+    for (suite, budget), group in groupby(board.overall, lambda x: (x.suite, x.budget)):
+        standings, title = [*group], f"Overall: {suite} suite, {_budget_title(budget)}"
+        tables.append(render([*map(_standing_cells, standings)], form, title, _own(standings)))
+    return tables
+
+
+def _overall_notes(board: Board) -> list[str]:
+    return [text.IQM, *([text.ONE_AGENT] if any(x.one_agent for x in board.overall) else [])]
+
+
+def _standing_cells(standing: Standing) -> Record:
+    means: Record = {"mean_gap": gap_text(standing.mean_gap, standing.estimated)}
+    if standing.suite == "contextual":
+        means = {
+            "inside": gap_text(standing.inside_gap, standing.estimated),
+            "outside_rank": standing.outside_rank,
+            "outside": gap_text(standing.outside_gap, standing.estimated),
+        }
+    return {
+        "rank": standing.rank,
+        "policy": standing.label,
+        **means,
+        "IQM": gap_text(standing.iqm_gap, standing.estimated),
+        "IQM across seeds": interval_text(standing.iqm_interval),
+        "worst_gap": gap_text(standing.worst_gap, standing.estimated),
+        "scenarios": standing.scenarios,
+    }
+
+
+def _budget_title(budget: int | None) -> str:
+    return "open budget" if budget is None else f"budget of {budget_name(budget)} steps"
+
+
+def _own(rows: Iterable[Row | Standing]) -> list[int]:
+    return [i for i, row in enumerate(rows) if row.source == "local"]
+
+
+def _with_notes(tables: list[str], notes: list[str], form: str) -> str:
+    """The tables, and under them the notes, with those on any mark that the tables use."""
+    body = "\n".join(tables)
+    return f"{body}\n{paragraphs([notes[0], *_notes_on_marks(body), *notes[1:]], form)}"
+
+
+def _notes_on_marks(table: str) -> list[str]:
+    # A terminal without Unicode shows the two marks as + and ~.
+    marks = {
+        text.SATURATED: ("†", "%+"),
+        text.ESTIMATE: ("≈", " ~"),
+        text.OPEN_BUDGET: ("open budget",),
+    }
+    return [note for note, spellings in marks.items() if any(x in table for x in spellings)]

@@ -6,17 +6,27 @@ from collections.abc import Iterable, Sequence
 from itertools import groupby
 from typing import Any
 
+import click
+
 from ..leaderboard import Board, Row, Standing
 from ..leaderboard import formatting as text
 from ..leaderboard.formatting import budget_name, gap_text, interval_text, marked_gap, percent
-from ..leaderboard.matrix import Matrix, budgets_on, default_budget, matrices_of, suites_on
+from ..leaderboard.matrix import (
+    Matrix,
+    MatrixLine,
+    budgets_on,
+    default_budget,
+    matrices_of,
+    suites_on,
+)
 from ..leaderboard.rows import budget_order
 from ..mdp.systems import describe
-from .output import Record, paragraphs, render
+from .output import SCREEN_WIDTH, Record, paragraphs, render
 
 _MOST_LINES = 16
-# The widths at which the matrix wraps the names of policies and of scenarios.
-_NAME_WIDTH, _HEADING_WIDTH = 31, 9
+# The matrix wraps a policy's name at the first of these widths that fits, and a scenario's name at
+# its hyphens.
+_NAME_WIDTHS, _HEADING_WIDTH = (52, 40, 31, 26, 22, 18, 14), 9
 
 
 def records(rows: Sequence[Row | Standing], form: str) -> str:
@@ -41,7 +51,8 @@ def runs(board: Board, form: str) -> str:
     """One line for each run. Only JSON and CSV have room for the curves."""
     if form in ("json", "csv"):
         return render(board.runs, form)
-    shown = [(row, run) for row in board.rows for run in row.runs]
+    if not (shown := [(row, run) for row in board.rows for run in row.runs]):
+        return paragraphs(["There are no runs on this board."], form)
     cells = [
         {
             "scenario": row.scenario,
@@ -87,39 +98,41 @@ def matrices(board: Board, form: str, every_budget: bool) -> str:
 
 def _matrix(matrix: Matrix, form: str, title: str) -> str:
     lines = matrix.lines
-    if form == "table" and len(lines) > _MOST_LINES:
-        agents = [line for line in lines if line.standing.kind == "agent"]
-        by_interest = sorted(agents, key=lambda line: line.standing.source != "local")
-        hidden = by_interest[_MOST_LINES - len(lines) :]
-        lines = [line for line in lines if not any(line is other for other in hidden)]
-        title += f" (without {len(hidden)} more agents, which --overall lists)"
     if form == "latex":
         # A pasted table has to explain its own marks.
         marks = "".join(marked_gap(row) for line in lines for row in line.cells if row)
         title = " ".join([f"{title}.", text.GAP, *_notes_on_marks(marks)])
-    headings = [_wrapped(name, _HEADING_WIDTH, form) for name in matrix.scenarios]
-    cells: list[Record] = []
-    own: list[int] = []
-    for line in lines:
-        first, *more = _wrapped(line.label, _NAME_WIDTH, form, indent="  ").split("\n")
-        if form != "table":
-            first, more = line.label, []
-        gaps = [marked_gap(row) if row else "" for row in line.cells]
-        mean = gap_text(line.mean_gap, line.standing.estimated)
-        record = {"#": line.rank, "policy": first, "mean": mean}
-        record |= dict(zip(headings, gaps, strict=True))
-        if line.standing.source == "local":
-            own.append(len(cells))
-        cells += [record, *(dict.fromkeys(record) | {"policy": rest} for rest in more)]
-    return render(cells, form, title, own)
+    if form != "table":
+        return render([_line_cells(x, matrix.scenarios, form) for x in lines], form, title)
+
+    if len(lines) > _MOST_LINES:
+        agents = [line for line in lines if line.standing.kind == "agent"]
+        by_interest = sorted(agents, key=lambda line: line.standing.source != "local")
+        hidden = by_interest[_MOST_LINES - len(lines) :]
+        lines = [line for line in lines if line not in hidden]
+        title += f" (without {len(hidden)} more agents, which --overall lists)"
+    for name_width in _NAME_WIDTHS:
+        cells: list[Record] = []
+        own = []
+        for line in lines:
+            record = _line_cells(line, matrix.scenarios, form)
+            first, *more = textwrap.wrap(line.label, name_width, subsequent_indent="  ")
+            own += [len(cells)] if line.standing.source == "local" else []
+            cells.append({**record, "policy": first})
+            cells += [dict.fromkeys(record) | {"policy": rest} for rest in more]
+        table = render(cells, form, title, own)
+        if max(map(len, click.unstyle(table).splitlines()[1:])) <= SCREEN_WIDTH:
+            break
+    return table
 
 
-def _wrapped(name: str, width: int, form: str, indent: str = "") -> str:
-    if form == "markdown":
-        return name
-    # A scenario's name breaks only at its hyphens.
-    lines = textwrap.wrap(name, width, subsequent_indent=indent, break_long_words=bool(indent))
-    return "\n".join(lines)
+def _line_cells(line: MatrixLine, scenarios: list[str], form: str) -> Record:
+    mean = gap_text(line.mean_gap, line.standing.estimated)
+    record = {"#": line.rank, "policy": line.label, "mean": mean}
+    for name, row in zip(scenarios, line.cells, strict=True):
+        parts = textwrap.wrap(name, _HEADING_WIDTH, break_long_words=False)
+        record[name if form == "markdown" else "\n".join(parts)] = marked_gap(row) if row else ""
+    return record
 
 
 def detail(board: Board, form: str) -> str:
@@ -150,8 +163,8 @@ def _agents(rows: list[Row], form: str, title: str) -> str:
         "rank": [row.rank for row in rows],
         "agent": [row.label for row in rows],
         "gap": [marked_gap(row) for row in rows],
-        "across seeds": [interval_text(x.seed_interval, x.seed_confidence) for x in rows],
-        "median\nrun alone": [interval_text(row.gap_interval) for row in rows],
+        "interval\nacross seeds": [interval_text(x.seed_interval, x.seed_confidence) for x in rows],
+        "interval of the\nmedian run alone": [interval_text(row.gap_interval) for row in rows],
         "best": [percent(row.gap_min) for row in rows],
         "worst": [percent(row.gap_max) for row in rows],
         "seeds*": [row.seeds for row in rows],
@@ -196,7 +209,7 @@ def _standing_cells(standing: Standing) -> Record:
         "policy": standing.label,
         **means,
         "IQM": gap_text(standing.iqm_gap, standing.estimated),
-        "IQM across seeds": interval_text(standing.iqm_interval),
+        "its interval\nacross seeds": interval_text(standing.iqm_interval),
         "worst_gap": gap_text(standing.worst_gap, standing.estimated),
         "scenarios": standing.scenarios,
     }

@@ -5,6 +5,7 @@ import csv
 import io
 import json
 import re
+import shutil
 import sys
 import textwrap
 import unicodedata
@@ -23,7 +24,7 @@ from . import latex
 
 Record = Mapping[str, Any]
 
-_SCREEN_WIDTH = 120
+SCREEN_WIDTH = 120
 
 # A spreadsheet runs a cell that starts like a formula. One that splits on something other than
 # commas takes no notice of our quotes, so for it a cell can start in the middle of ours.
@@ -92,7 +93,7 @@ def paragraphs(texts: Sequence[str], form: str) -> str:
     lines = (
         line
         for text in texts
-        for line in textwrap.wrap(_printable(text), _SCREEN_WIDTH - len(prefix))
+        for line in textwrap.wrap(_printable(text), SCREEN_WIDTH - len(prefix))
     )
     return "".join(f"{prefix}{line}\n" for line in lines)
 
@@ -143,7 +144,6 @@ def _table(
     table = Table(
         box=box.SIMPLE_HEAD, show_header=header is not None, show_edge=False, pad_edge=False
     )
-    table.padding = (0, 0, 0, 1)
     if header and marked:
         header, rows = ["", *header], [[">" if i in marked else "", *x] for i, x in enumerate(rows)]
     for i, name in enumerate(header or ["", ""]):
@@ -155,6 +155,9 @@ def _table(
         table.add_row(*(Text(_encodable(cell)) for cell in row), style=style)
     # Wide enough that no cell is ever cut short; a narrow terminal wraps instead.
     console = Console(file=io.StringIO(), width=1000, force_terminal=sys.stdout.isatty())
+    table.padding = (0, 0, 0, 1)
+    if console.measure(table).maximum > max(SCREEN_WIDTH, shutil.get_terminal_size().columns):
+        table.padding = 0
     with console.capture() as captured:
         if title:
             console.print(Text(_printable(title), style="bold"))

@@ -11,7 +11,8 @@ ONE_AGENT = (
     "self-reported."
 )
 GAP = (
-    "A gap is how far a policy's cost lies above the optimum. An agent's is its median over seeds."
+    "A gap is how far a policy's cost lies above the optimum. "
+    "An agent's gap is the median over its seeds."
 )
 ESTIMATE = "≈ marks an estimate from a finite run, for a policy with memory."
 SATURATED = (
@@ -20,8 +21,8 @@ SATURATED = (
 )
 OPEN_BUDGET = "The open budget holds the runs whose steps are over 10M, or not stated."
 ACROSS_SEEDS = (
-    "The interval across seeds is for the agent's median gap. It needs five seeds, and is the one "
-    "to quote."
+    "The interval across seeds is a confidence interval for the agent's median gap, shown with its "
+    "level. It needs five seeds, and it is the one to quote."
 )
 ONE_RUN = "The interval of the median run alone covers only the noise of playing that one run."
 IQM = (

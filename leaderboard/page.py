@@ -2,6 +2,7 @@
 
 import functools
 from bisect import bisect_right
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -32,28 +33,27 @@ _COLOURS = (
 def to_html(board: Board, *, cache: bool = True, progress: bool | None = False) -> str:
     """Make a page of the board, as one HTML file that loads nothing.
 
-    The page opens with a matrix of agents by scenarios. Each cell leads to that agent's seeds,
-    learning curves and policy map on that scenario.
+        The page opens with a matrix of agents by scenarios. Each cell leads to that agent's seeds,
+        learning curves and policy map on that scenario.
 
-    Args:
-        board: The result of `build`.
-        cache: Whether to keep the policy maps in your cache folder, and to use those that are
-            there.
-        progress: Whether to show progress on standard error, as for `build`.
+        Args:
+            board: The result of `build`.
+            cache: Whether to keep the policy maps in your cache folder, and to use those that are
+                there.
+            progress: Whether to show progress on standard error, as for `build`.
 
-    Returns:
-        The page's text. Write it to a file as UTF-8.
+        Returns:
+            The page's text. Write it to a file as UTF-8.
 
-    Examples:
-        >>> from pathlib import Path
-        >>> import serveralloc as sa
-        >>> page = sa.leaderboard.to_html(sa.leaderboard.build("dual"))
-        >>> Path("board.html").write_text(page, encoding="utf-8") > 10_000
-        True
+        Examples:
+            >>> from itertools import cycle
+    from pathlib import Path
+            >>> import serveralloc as sa
+            >>> page = sa.leaderboard.to_html(sa.leaderboard.build("dual"))
+            >>> Path("board.html").write_text(page, encoding="utf-8") > 10_000
+            True
     """
     maps = _policy_maps(board, cache, progress)
-    agents = sorted({(row.source != "official", row.label) for row in board.rows if row.entries})
-    colours = {label: _COLOURS[i % len(_COLOURS)] for i, (_, label) in enumerate(agents)}
     suites = {name: _suite(board, name, own) for name, own in suites_on(board).items()}
     own = [x.suite for x in board.overall if x.source == "local"]
     opening = suites[own[0]] if own else next(iter(suites.values()), {"opening": ""})
@@ -62,14 +62,14 @@ def to_html(board: Board, *, cache: bool = True, progress: bool | None = False) 
         suites=suites,
         opening=opening["opening"],
         maps=maps,
-        colours=colours,
         shades=_SHADES,
     )
 
 
 def _suite(board: Board, suite: str, scenarios: list[str]) -> dict[str, Any]:
     """The views of one suite: its matrices for each budget, and each scenario for each budget."""
-    budgets, views = budgets_on(board, suite), []
+    budgets = budgets_on(board, suite)
+    views: list[dict[str, Any]] = []
     links: dict[int, str] = {}
     places = {name: f"s{place}" for place, name in enumerate(board.systems, 1)}
     for name in scenarios:
@@ -88,7 +88,9 @@ def _suite(board: Board, suite: str, scenarios: list[str]) -> dict[str, Any]:
                     "chart": chart_of(agents),
                 }
             )
+    labels = sorted({row.label for view in views for row in view["agents"]})
     return {
+        "colours": dict(zip(labels, cycle(_COLOURS))),
         "budgets": budgets,
         "opening": f"{suite}-{budget_name(default_budget(board, suite))}",
         "matrices": {budget: matrices_of(board, suite, budget) for budget in budgets},
@@ -102,8 +104,7 @@ def _policy_maps(board: Board, cache: bool, progress: bool | None) -> dict[int, 
     """The HTML of the median run's map, by the `id` of each row that has one."""
     tasks: dict[System, dict[str, Any]] = {}
     keys = {}
-    # The systems that were solved last are still in memory.
-    for row in reversed([row for row in board.rows if row.entries]):
+    for row in [row for row in board.rows if row.entries]:
         policy = row.entries[(row.seeds - 1) // 2].policy
         phases = phases_of(policy.system)
         # Only a map of the belief can be drawn from a recorded run.

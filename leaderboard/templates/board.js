@@ -5,7 +5,7 @@ document.documentElement.classList.add("one-view");
 function showAddressed() {
   const target = document.getElementById(location.hash.slice(1));
   const view = target?.closest(".view") ?? document.querySelector(".view.opening");
-  const agent = target?.closest(".agent") ?? view.querySelector(".agent");
+  const agent = target?.closest(".agent-detail") ?? view.querySelector(".agent-detail");
   for (const old of document.querySelectorAll(".selected")) old.classList.remove("selected");
   view.classList.add("selected");
   if (agent) {

@@ -110,9 +110,9 @@ def model_of(system: System) -> Model:
 def solved(system: System) -> Solved:
     """Solve at growing caps, until the chosen ones no longer matter."""
     caps = first_caps(system)
-    if (visible := with_phase_visible(system)) != system:
+    if with_phase_visible(system) != system:
         check_belief_model_size(caps)
-        return _solve_with_hidden_phase(model_of(system), solved(visible))
+        return _solve_with_hidden_phase(system)
     StateSpace.check_size(caps)
     if small := scaled_down(system, caps):
         caps = caps_from_scaled_down(system, small, solved(small).model.caps)
@@ -131,7 +131,10 @@ def solved(system: System) -> Solved:
             del result
 
 
-def _solve_with_hidden_phase(model: Model, visible: Solved) -> Solved:
+# These take seconds, so the quick solves of a whole leaderboard must not push them out.
+@lru_cache(maxsize=3)
+def _solve_with_hidden_phase(system: System) -> Solved:
+    model, visible = model_of(system), solved(with_phase_visible(system))
     assert isinstance(visible.optimum, Optimum)
     with Progress() as progress:
         policy, values = solve_hidden(model, visible.optimum, visible.share, progress)

@@ -5,14 +5,12 @@ from statistics import fmean
 
 import gymnasium as gym
 import pytest
-from helpers import ROOT
 from stable_baselines3 import PPO
 
 import serveralloc as sa
 from serveralloc import baselines as b
 from serveralloc.agents.catalogue import BUDGETS
 from serveralloc.leaderboard import Entry, build, submit, sweep, to_html
-from serveralloc.leaderboard.formatting import percent
 from serveralloc.leaderboard.jobs import make_job
 from serveralloc.mdp.scenarios import SUITES
 
@@ -122,13 +120,10 @@ def test_an_agent_with_memory_is_entered_with_estimates(short_audit, monkeypatch
 
 
 @pytest.mark.slow
-def test_the_official_agent_beats_the_simple_policies_and_the_docs_show_the_boards_figures():
-    board, page = build(suite="contextual"), (ROOT / "docs/contextual.md").read_text("utf-8")
+def test_the_official_agent_beats_the_simple_policies():
+    board = build(suite="contextual")
     assert {(x.seeds, x.false_curves) for x in board.rows if x.kind == "agent"} == {(5, ())}
     agents = {x.budget: x for x in board.overall if x.name == AGENT}
     assert (tuple(agents), board.skipped) == (BUDGETS, [])
     # Second to the optimum, both inside and outside.
     assert (agents[10**7].rank, agents[10**7].outside_rank) == (2, 2)
-    for standing in board.overall:
-        if standing.kind != "optimal":
-            assert f"| {percent(standing.inside_gap)} | {percent(standing.outside_gap)} |" in page

@@ -12,7 +12,7 @@ from user_wrappers import IdleTimer, make
 import serveralloc as sa
 from serveralloc import baselines as b
 from serveralloc.leaderboard import Entry, build, submit, to_html
-from serveralloc.leaderboard.page import band_of
+from serveralloc.leaderboard.charts import band_of
 
 DUAL = sa.SingleSite()
 BEST = sa.solve(DUAL).policy
@@ -155,6 +155,8 @@ def test_a_policy_with_memory_stores_a_small_run_that_the_board_replays(cli, tim
     interval = "95%: {:.2%} to {:.2%}".format(*row.gap_interval)
     assert interval in text
     assert interval in page
+    assert "median run alone" in text
+    assert "across seeds" not in text
     assert f"{row.gap:.2%}" in cli("evaluate", timers_entry).stdout
 
     honest = document_at(timers_entry)

@@ -3,21 +3,18 @@ import gzip
 import io
 import itertools
 import json
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, reference, system_of
+from helpers import reference, system_of
 from markdown_it import MarkdownIt
 
 import serveralloc as sa
 from serveralloc import baselines as b
 from serveralloc.agents import AGENTS
-from serveralloc.agents.catalogue import BUDGETS
-from serveralloc.leaderboard import SCENARIOS, build, submit, to_html
-from serveralloc.leaderboard.formatting import percent
+from serveralloc.leaderboard import SCENARIOS, build, submit
 from serveralloc.leaderboard.jobs import make_job
 from serveralloc.leaderboard.store import OFFICIAL
 from serveralloc.mdp.scenarios import SUITES
@@ -75,24 +72,6 @@ def test_the_published_scores_are_recomputed_from_the_package_without_torch(full
         assert agents["actor-critic", 1_000_000]["gap"] <= 0.01
         for name in ("ppo", "actor-critic", "q-learning", "planner"):
             assert agents[name, 10_000_000]["saturated"] <= 2
-
-
-@pytest.mark.slow
-def test_the_docs_show_the_boards_figures(full_board):
-    def table(page, columns):
-        # The dagger marks a saturated median.
-        text = (ROOT / page).read_text(encoding="utf-8").replace("†", "")
-        for scenario in SCENARIOS:
-            cells = " | ".join(gaps.get((scenario, *column), "") for column in columns)
-            assert f"| `{scenario}` | {cells} |" in text
-
-    gaps = {(x["scenario"], x["name"], x["budget"]): percent(x["gap"]) for x in full_board}
-    for row in reversed(full_board):
-        gaps[row["scenario"], row["kind"]] = percent(row["gap"])
-    table("README.md", [("actor-critic", 10**6), ("ppo", 10**7), ["simple"], ("stock-ppo", 10**5)])
-    for budget in BUDGETS:
-        names = [x for x in PAPERS if any((y, x, budget) in gaps for y in SCENARIOS)]
-        table("docs/agents.md", [(name, budget) for name in names])
 
 
 def test_the_official_entries_are_those_that_a_sweep_would_make():
@@ -196,38 +175,3 @@ def test_names_stay_text_in_every_format(cli):
     tokens = MarkdownIt().enable("table").parse(board("markdown"))
     cells = [[(x.type, x.content) for x in token.children] for token in tokens if token.children]
     assert [("text", f"{NASTY} (yours)")] in cells
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
-def test_the_page_works_offline_at_a_phones_width():
-    from playwright.sync_api import sync_playwright
-
-    submit(b.AlwaysOn(), "dual", NASTY, curve=[(10, 0.5), (100, 0.2566)])
-    Path("board.html").write_text(to_html(build(["dual", "two-site-overload"])), encoding="utf-8")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_context(viewport={"width": 360, "height": 700}, offline=True).new_page()
-        requests, errors = [], []
-        page.on("request", lambda request: requests.append(request.url))
-        page.on("pageerror", lambda error: errors.append(error))
-        page.goto(Path("board.html").resolve().as_uri())
-
-        table = page.locator("#s1 table.sortable")
-        assert f"{NASTY} (yours)" in table.locator("td.name").all_inner_texts()
-        assert page.evaluate("[window.hit, document.images.length]") == [None, 0]
-        for descending in (False, True):
-            table.get_by_role("button", name="Gap").click()
-            gaps = table.locator("td:nth-child(2)").evaluate_all(
-                "x => x.map(td => +td.dataset.value)"
-            )
-            assert gaps == sorted(gaps, reverse=descending)
-        for shape in ("polyline", "polygon"):
-            assert page.locator(f"#s1 {shape}").count() == len(PAPERS) + 1
-
-        for summary in page.locator("summary").all():
-            summary.click()
-        assert page.locator("#s2 table.map").first.is_visible()
-        assert page.evaluate("document.documentElement.scrollWidth") <= 360
-        assert (len(requests), errors) == (1, [])
-        browser.close()

@@ -1,6 +1,20 @@
 """Gymnasium environments for dynamic server allocation, scored exactly against the optimum.
 
-Importing the package registers the environments. Everything else loads on first use.
+Requests arrive at a queue, and a policy starts and stops servers that take time to set up. The
+objective is the long-run cost of the requests' delay plus that of the servers.
+
+- `SingleSite`, `TwoSite` and `BurstySite` describe a system, and `solve` finds its optimum.
+- `evaluate` gives a policy's exact gap to that optimum. `estimate_gap` estimates the gap of a
+  policy with memory.
+- `read_trace`, `replay` and `tune` try autoscalers on a request log.
+
+Importing the package registers the environments with Gymnasium. Everything else loads on first use.
+
+Examples:
+    >>> import serveralloc as sa
+    >>> score = sa.evaluate(sa.baselines.AlwaysOn(), sa.SingleSite())
+    >>> print(f"{score.gap:.1%} above the optimum")
+    25.7% above the optimum
 """
 
 from importlib import import_module as _import_module

@@ -1,7 +1,4 @@
-"""The decision model: systems, the optimum, and policy tables.
-
-The names of `scoring` are public here too, and load on first use.
-"""
+"""The Markov decision process: the systems, their optimal policies, and the scores of others."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -39,6 +36,7 @@ __all__ = [
     "tabulate",
 ]
 
+# The names from `scoring` load on first use, since that package imports this one.
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:

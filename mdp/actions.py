@@ -8,7 +8,29 @@ import numpy as np
 
 
 class Action(IntEnum):
-    """What to do at one site."""
+    """The four actions at one site. Their names are the paper's.
+
+    A site has n requests, m ready servers and a setups in progress. Every action is accepted in
+    every state, but one that is not allowed acts as `NC`.
+
+    At the cap on requests nothing arrives, so an action that would leave no server and no setup is
+    not allowed there. If that rules out `NC`, the first allowed action is taken instead. A
+    `BurstySite` has no such rule.
+
+    Attributes:
+        NC: 0, no change. Keep the servers and the setups as they are.
+        IA: 1, initiate an allocation. Start to set up one server. It is allowed while the site is
+            below its limits on servers and on setups.
+        CA: 2, cancel an allocation. Stop one setup. It is allowed if a setup is in progress.
+        D: 3, deallocate. Release one ready server, even a busy one. It is allowed if a server is
+            ready and no setup is in progress.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> policy = sa.solve(sa.SingleSite()).policy
+        >>> sa.Action(policy([3, 0, 0]))  # three requests, no server and no setup
+        <Action.IA: 1>
+    """
 
     NC = 0
     """No change."""
@@ -21,7 +43,34 @@ class Action(IntEnum):
 
 
 class TwoSiteAction(IntEnum):
-    """`13 * routing + provisioning`. RL routes locally; R12 sends site 1's arrivals to site 2."""
+    """The 26 actions at two sites. Each chooses a routing, and an `Action` for each site.
+
+    A name starts with the routing. Under `RL` each site serves its own arrivals, and under `R12`
+    site 1 sends its arrivals to site 2. The rest of the name lists the actions, each followed by
+    the number of its site. A site that is not named makes no change. An action that is not allowed
+    makes no change at either site, but keeps its routing.
+
+    | Local routing | Site 1 sends to site 2 | At site 1 | At site 2 |
+    |---|---|---|---|
+    | 0 `RL_NC` | 13 `R12_NC` | No change | No change |
+    | 1 `RL_IA1` | 14 `R12_IA1` | Start a setup | No change |
+    | 2 `RL_IA2` | 15 `R12_IA2` | No change | Start a setup |
+    | 3 `RL_IA1_IA2` | 16 `R12_IA1_IA2` | Start a setup | Start a setup |
+    | 4 `RL_CA1` | 17 `R12_CA1` | Cancel the setup | No change |
+    | 5 `RL_CA2` | 18 `R12_CA2` | No change | Cancel the setup |
+    | 6 `RL_CA1_CA2` | 19 `R12_CA1_CA2` | Cancel the setup | Cancel the setup |
+    | 7 `RL_D1` | 20 `R12_D1` | Release a server | No change |
+    | 8 `RL_D2` | 21 `R12_D2` | No change | Release a server |
+    | 9 `RL_IA1_CA2` | 22 `R12_IA1_CA2` | Start a setup | Cancel the setup |
+    | 10 `RL_IA2_CA1` | 23 `R12_IA2_CA1` | Cancel the setup | Start a setup |
+    | 11 `RL_IA1_D2` | 24 `R12_IA1_D2` | Start a setup | Release a server |
+    | 12 `RL_IA2_D1` | 25 `R12_IA2_D1` | Release a server | Start a setup |
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> sa.TwoSiteAction(15)  # send arrivals to site 2, and start a setup there
+        <TwoSiteAction.R12_IA2: 15>
+    """
 
     RL_NC = 0
     RL_IA1 = 1

@@ -10,12 +10,17 @@ from .systems import System, sites_of
 
 @dataclass(frozen=True)
 class Performance:
-    """Long-run measures.
+    """The long-run averages of a policy on a system.
 
     Attributes:
-        objective: ωλR + C. Lower is better.
+        objective: ωλR + C, the total cost per unit of time. Lower is better.
         response_time: R, the mean time from a request's arrival to its response.
-        cost: C, μ times the mean number of servers that are ready or in setup.
+        cost: C, which is μ times the mean number of servers that are ready or in setup.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> sa.baselines.AlwaysOn().performance(sa.SingleSite(0.5, max_servers=1))
+        Performance(objective=2.0, response_time=2.0, cost=1.0)
     """
 
     objective: float

@@ -67,11 +67,28 @@ class Policy(ABC):
     """A policy with a name and parameters."""
 
     def check_playable(self, system: System) -> None:  # noqa: B027 (optional to override)
-        """Raise a ValueError that says why, if the policy cannot run on `system`."""
+        """Check that the policy can run on a system.
+
+        Args:
+            system: The system.
+
+        Raises:
+            ValueError: It cannot. The message says why.
+        """
 
     @abstractmethod
     def performance(self, system: Any) -> Performance:
-        """The exact long-run measures without caps, or a ValueError that says why not."""
+        """Compute the policy's exact long-run averages, with no cap on requests.
+
+        Args:
+            system: A system, or an environment that plays one.
+
+        Returns:
+            The objective, the mean response time and the cost of the servers.
+
+        Raises:
+            ValueError: The policy does not fit the system, or has no exact score on it.
+        """
 
 
 class Rule(Policy):
@@ -79,13 +96,42 @@ class Rule(Policy):
 
     @abstractmethod
     def actions(self, n: np.ndarray, m: np.ndarray, a: np.ndarray) -> np.ndarray:
-        """The action in each of many states."""
+        """Choose the action in each of many states.
+
+        Args:
+            n: The requests present in each state.
+            m: The ready servers in each state.
+            a: The setups in progress in each state.
+
+        Returns:
+            The value of an `Action` for each state.
+        """
 
     def standing_servers(self, system: System) -> int:
-        """Servers that the simulator starts at once, rather than one for each event."""
+        """Count the servers that the policy keeps at all times.
+
+        The simulator starts these together, and not one after each event.
+
+        Args:
+            system: The system that the policy runs on.
+
+        Returns:
+            The size of a fixed pool, and 0 for any other policy.
+        """
         return 0
 
     def __call__(self, observation: Any) -> int:
+        """Choose the action for one observation.
+
+        Args:
+            observation: The raw counts `[n, m, a]`. A visible phase after them is ignored.
+
+        Returns:
+            The value of an `Action`.
+
+        Raises:
+            ValueError: The observation is not such a row of counts.
+        """
         n, m, a = as_state(observation, 3, 4)[:3, None]
         return int(self.actions(n, m, a)[0])
 
@@ -95,10 +141,27 @@ class Timed(Policy):
 
     @abstractmethod
     def controller(self, plant: Any, system: System) -> Controller:
-        """A fresh controller for one run. `plant` is the running `Engine`."""
+        """Make the function that carries out the policy. The simulator calls this once a run.
+
+        Args:
+            plant: The running event simulator.
+            system: The system that it simulates.
+
+        Returns:
+            A function to call after each event, with the event's name and its site.
+        """
 
     def at_ticks(self, system: System, rng: np.random.Generator) -> Callable[[Any], int] | None:
-        """If it counts ticks on this system: a fresh function from their counts to actions."""
+        """Make a function that plays the policy tick by tick, if its timer counts ticks.
+
+        Args:
+            system: The system that the policy runs on.
+            rng: The generator for the timer's random draws.
+
+        Returns:
+            A function from each tick's counts to its action. It is None for all policies but
+            `HoldingOn` on a `BurstySite`.
+        """
         return None
 
 
@@ -121,14 +184,30 @@ class Scaler(Timed):
     @property
     @abstractmethod
     def shortest_period(self) -> float:
-        """The seconds between its most frequent decisions."""
+        """The shortest time between two of its periodic decisions, in seconds."""
 
     @abstractmethod
     def program(self, plant: Any, system: System) -> Program:
-        """A fresh program for one run."""
+        """Prepare the autoscaler for one compiled simulation. The simulator calls this.
+
+        Args:
+            plant: The running event simulator.
+            system: The system that it simulates.
+
+        Returns:
+            The autoscaler's step function, and the arrays that hold its state.
+        """
 
     def controller(self, plant: Any, system: System) -> Controller:
-        """The same program, interpreted."""
+        """Make a function that runs `program` in Python, without compiling it.
+
+        Args:
+            plant: The running event simulator.
+            system: The system that it simulates.
+
+        Returns:
+            A function to call after each event, with the event's name and its site.
+        """
         pool, (step, memory, history) = plant.pools[0], self.program(plant, system)
         wanted = 0
 

@@ -18,14 +18,26 @@ _SEED = (0, 0, 104_729)
 
 
 class StatefulPolicy(ABC):
-    """Call it with each observation in turn, one for each tick, and `reset` it between episodes.
+    """A policy with memory. Call it at every tick, and `reset` it between episodes.
 
-    It takes raw counts: one observation, or a row for each copy of a vector environment.
+    Attributes:
+        system: The system that it was made for.
     """
 
     system: System
 
     def __call__(self, observation: Any) -> Any:
+        """Remember the next observation, and choose an action.
+
+        Args:
+            observation: The raw counts, or a row of them for each copy of a vector environment.
+
+        Returns:
+            The action, or an array with the action of each copy.
+
+        Raises:
+            ValueError: The observation does not consist of raw counts.
+        """
         counts = np.asarray(observation)
         is_valid = counts.ndim in (1, 2) and counts.shape[-1] == self.width
         values = set(counts.ravel().tolist()) if is_valid and counts.dtype.kind in "iuf" else ()
@@ -39,33 +51,57 @@ class StatefulPolicy(ABC):
     @property
     @abstractmethod
     def width(self) -> int:
-        """The counts in an observation."""
+        """The number of counts in an observation."""
 
     @abstractmethod
     def act(self, rows: np.ndarray) -> np.ndarray:
-        """The action for each copy. With another number of copies, it starts anew."""
+        """Like calling the policy with a batch, but without checking it.
+
+        Args:
+            rows: An integer array with the counts of each copy. If the number of copies has changed
+                since the last call, the policy forgets the past.
+
+        Returns:
+            The action of each copy.
+        """
 
     @abstractmethod
     def reset(self) -> None:
-        """Forget the past."""
+        """Forget all past observations, as at the start of an episode."""
 
     def fresh(self) -> Self:
-        """A copy with no past."""
+        """Copy the policy without its memory.
+
+        Returns:
+            A policy that has seen no observation. This one is left as it is.
+        """
         other = copy.copy(self)
         other.reset()
         return other
 
 
 class BeliefPolicy(StatefulPolicy):
-    """The policy that `solve` gives for a hidden phase. It acts on its belief in a burst.
+    """The policy that `solve` returns for a `BurstySite` whose phase is hidden.
 
-    After each update it rounds the belief to a neighbour on a grid, at random and without bias.
-    That finite controller is what `solve` scores exactly.
+    Its *belief* is the probability that a burst is under way, which it updates by Bayes' rule at
+    every tick. It then rounds the belief to a neighbouring point of a grid, at random and without
+    bias. That makes it a finite-state controller, which `solve` can score exactly.
 
     Attributes:
         system: The system that it was made for.
-        performance: Its exact measures there.
-        actions: fleets × nodes of `grid`.
+        performance: Its exact long-run averages on that system.
+        grid: The pairs of a number of requests and a belief for which it stores an action.
+        actions: The stored actions, with a row for each (m, a) and a column for each of those
+            pairs.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> policy = sa.solve(sa.BurstySite((0.1, 1.4), (12, 5), max_servers=2)).policy
+        >>> round(policy.belief, 2)  # bursts take 5/17 of the time
+        0.29
+        >>> actions = [policy([n, 0, 0]) for n in range(3)]  # two arrivals in a row
+        >>> policy.belief > 0.9
+        True
     """
 
     def __init__(self, model: Model, grid: Grid, actions: np.ndarray, performance: Capped) -> None:
@@ -82,7 +118,7 @@ class BeliefPolicy(StatefulPolicy):
 
     @property
     def belief(self) -> float:
-        """The probability of a burst, as of the last observation of the first copy."""
+        """The current probability of a burst. With many copies, it is that of the first."""
         return self._pasts[0][1] if self._pasts else self._filter.prior
 
     def reset(self) -> None:
@@ -103,7 +139,14 @@ class BeliefPolicy(StatefulPolicy):
         return np.array(actions)
 
     def save(self, path: Any) -> None:
-        """It has no stored form."""
+        """Refuse to save. Only a `PolicyTable` has a file format.
+
+        Args:
+            path: Not used.
+
+        Raises:
+            ValueError: Always. Call `solve` again where you need the policy.
+        """
         raise ValueError(
             "the optimum for a hidden phase tracks a belief, so it is no table and cannot be "
             "saved; solve the system again where you need it"

@@ -22,7 +22,23 @@ _MAX_POOL_STATES, POOL_SETUPS = 30_000_000, 32
 
 @dataclass(frozen=True)
 class Caps:
-    """Where a model is cut off: all requests together, and servers and setups at each site."""
+    """The limits at which a system is cut off, so that its model has finitely many states.
+
+    `solve` chooses any that the system leaves unset, and reports them in `Solution.caps`.
+
+    Attributes:
+        requests: The most requests at all sites together. At this cap, arrivals are dropped.
+        servers: For each site, the most ready servers plus setups.
+        setups: For each site, the most setups in progress at once.
+        phases: 2 if the states include the phase of a `BurstySite`, and otherwise 1. It is not an
+            argument.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> caps = sa.solve(sa.SingleSite(max_requests=40)).caps
+        >>> caps, caps.n_states
+        (Caps(requests=40, servers=(2,), setups=(2,)), 246)
+    """
 
     requests: int
     servers: tuple[int, ...]
@@ -32,7 +48,7 @@ class Caps:
 
     @property
     def n_states(self) -> int:
-        """The number of states, found without building them."""
+        """The number of states within these caps."""
         sites = len(self.servers)
         fleets = math.prod(map(_fleets_at_site, self.servers, self.setups))
         return self.phases * fleets * math.comb(self.requests + sites, sites)

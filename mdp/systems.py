@@ -18,16 +18,28 @@ _FEWEST_BURSTS = 30
 
 @dataclass(frozen=True)
 class SingleSite:
-    """One queue, served by servers that take time to set up.
+    """One queue, served by identical servers that take time to set up.
+
+    Arrivals are Poisson, and service and setup times are exponential. A policy minimises ωλR + C,
+    where R is the mean response time and C is μ times the mean number of servers and setups.
 
     Attributes:
-        arrival_rate: λ, requests per unit of time.
-        service_rate: μ, requests per unit of time at one busy server.
+        arrival_rate: λ, the requests that arrive in one unit of time.
+        service_rate: μ, the requests that one busy server completes in one unit of time.
         setup_time: Δ, the mean time from asking for a server to having it.
-        delay_weight: ω, the weight of delay in the objective ωλR + C.
-        max_servers: Cap on ready servers plus setups. None is unlimited.
-        max_setups: Cap on setups in progress at once. None leaves only `max_servers`.
-        max_requests: Cap on requests in the model. None chooses one that does not matter.
+        delay_weight: ω, the cost of keeping one request in the system for one unit of time.
+        max_servers: The limit on ready servers plus setups. None is unlimited.
+        max_setups: The limit on setups in progress at once. With None, only `max_servers` applies.
+        max_requests: The model's cap on requests, at which it drops arrivals. With None, the solver
+            chooses a cap too high to affect the optimum.
+
+    Raises:
+        ValueError: A parameter is out of range, or the servers cannot carry the load.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> round(sa.solve(sa.SingleSite(arrival_rate=2, max_servers=None)).objective, 3)
+        5.544
     """
 
     arrival_rate: float = 0.6
@@ -48,16 +60,26 @@ class SingleSite:
 
 @dataclass(frozen=True)
 class TwoSite:
-    """Two sites with a queue each and one setup at a time. Site 1 may send requests to site 2.
+    """Two sites with a queue each, where site 1 may send its arrivals to site 2.
+
+    Each site is like a `SingleSite` that sets up one server at a time.
 
     Attributes:
-        arrival_rates: (λ₁, λ₂), from the clients local to each site. One of them may be zero.
-        service_rate: μ, the same at both sites.
-        setup_time: Δ, the same at both sites.
-        delay_weight: ω, the weight of delay in the objective ωλR + C.
-        max_servers: Cap on ready servers plus setups at each site. None is unlimited.
-        transfer_time: D_R, added to the response time of a request served remotely.
-        max_requests: Cap on requests at both sites together. None chooses one.
+        arrival_rates: (λ₁, λ₂), the rates from each site's own clients. One of them may be zero.
+        service_rate: μ, the requests that one busy server completes in one unit of time.
+        setup_time: Δ, the mean time from asking for a server to having it.
+        delay_weight: ω, the cost of keeping one request in the system for one unit of time.
+        max_servers: The limit on ready servers plus setups at each site. None is unlimited.
+        transfer_time: D_R, the time added to the response of a request that is sent to site 2.
+        max_requests: The model's cap on requests at both sites together. None chooses one.
+
+    Raises:
+        ValueError: A parameter is out of range, or the servers cannot carry the load.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> round(sa.solve(sa.TwoSite((0.3, 0.3), transfer_time=1)).objective, 3)
+        2.493
     """
 
     arrival_rates: tuple[float, float] = (0.8, 0.04)
@@ -84,17 +106,27 @@ class TwoSite:
 
 @dataclass(frozen=True)
 class BurstySite:
-    """One site whose traffic alternates between a calm phase and a burst.
+    """One site whose arrivals alternate between a calm phase and a burst.
+
+    Unless `phase_visible` is set, a policy cannot see the phase, and so it gains from memory.
 
     Attributes:
         arrival_rates: λ in the calm phase and in a burst. One of them may be zero.
-        phase_times: T, the mean length of each phase. The lengths are exponential.
-        service_rate: μ, requests per unit of time at one busy server.
+        phase_times: T, the mean lengths of a calm phase and of a burst. Lengths are exponential.
+        service_rate: μ, the requests that one busy server completes in one unit of time.
         setup_time: Δ, the mean time from asking for a server to having it.
-        delay_weight: ω, the weight of delay in the objective ωλR + C.
-        max_servers: K, the cap on ready servers plus setups. A burst may overload them.
+        delay_weight: ω, the cost of keeping one request in the system for one unit of time.
+        max_servers: K, the limit on ready servers plus setups. A burst may overload them.
         phase_visible: Whether the observation ends with the phase: 0 for calm, 1 for a burst.
-        max_requests: Cap on requests in the model. None chooses one that does not matter.
+        max_requests: The model's cap on requests. None chooses one too high to affect the optimum.
+
+    Raises:
+        ValueError: A parameter is out of range, or the servers cannot carry the mean load.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> round(sa.solve(sa.BurstySite(phase_visible=True)).objective, 2)
+        3.3
     """
 
     arrival_rates: tuple[float, float] = (0.3, 2.8)

@@ -23,19 +23,38 @@ _MOST_NUMBERS = 8_000_000
 
 
 class PolicyTable:
-    """One action for each state within `caps`. Call it with an observation to get the action.
+    """A policy stored as one action for each state. Call it with an observation to get the action.
 
-    Get one from `solve`, `tabulate` or `PolicyTable.load`.
+    You usually get one from `solve`, `tabulate` or `PolicyTable.load`.
 
-    Beyond its caps the table starts a server where requests outnumber servers and setups, and
-    releases one where they are fewer. With two sites it routes to site 2 when site 1 has more
-    requests for each server that it may use. That rule keeps stable any load that the servers can
-    carry.
+    The simulator and the trace environment can reach states beyond the table's caps. There the
+    table starts a server if requests outnumber servers and setups, and releases one if they are
+    fewer. With two sites, it routes to site 2 when site 1 has more requests for each server that it
+    may use. That rule keeps the queue stable under any load that the servers can carry.
+
+    Args:
+        system: The system that the table is for.
+        caps: The caps within which it lists every state.
+        actions: One action for each state, in the order of `states`.
 
     Attributes:
         system: The system that the table was made for.
-        caps: The caps of that system's model.
-        actions: The action in each state, in the order of `states`.
+        caps: The caps within which it lists every state.
+        actions: A read-only array of the action in each state, in the order of `states`.
+
+    Raises:
+        ValueError: The number of actions does not match the caps, or an action is out of range.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> table = sa.solve(sa.SingleSite()).policy
+        >>> table([3, 0, 0])  # three requests and no server, so it starts a setup
+        1
+        >>> table.actions_in([[3, 0, 0], [0, 2, 0]]).tolist()
+        [1, 3]
+        >>> table.save("policy.json")
+        >>> sa.PolicyTable.load("policy.json") == table
+        True
     """
 
     def __init__(self, system: System, caps: Caps, actions: np.ndarray) -> None:
@@ -58,16 +77,37 @@ class PolicyTable:
 
     @property
     def states(self) -> np.ndarray:
-        """One row for each state, laid out like an observation."""
+        """An array with one row for each state, laid out like a raw observation."""
         return self._space.states
 
     def __call__(self, observation: Any) -> int:
+        """Look up the action for one observation.
+
+        Args:
+            observation: The raw counts: `[n, m, a]` for each site, and then any visible phase.
+
+        Returns:
+            The value of an `Action`, or of a `TwoSiteAction`.
+
+        Raises:
+            ValueError: The observation is not such a row of counts.
+        """
         state = as_state(observation, self._space.width)
         index = self._space.find(state.tolist())
         return int(self._beyond_caps(state[None])[0] if index is None else self.actions[index])
 
     def actions_in(self, observations: Any) -> np.ndarray:
-        """The action for each row of a batch of raw observations."""
+        """Look up the actions for a batch of observations.
+
+        Args:
+            observations: One row of raw counts for each observation.
+
+        Returns:
+            An array with the action for each row.
+
+        Raises:
+            ValueError: The observations are not such rows of counts.
+        """
         rows, width = np.asarray(observations), self._space.width
         is_batch = rows.shape[1:] == (width,) and rows.dtype.kind in "iuf"
         if not (is_batch and ((rows >= 0) & (rows < 2**53) & (rows == np.floor(rows))).all()):
@@ -81,7 +121,14 @@ class PolicyTable:
         return actions
 
     def check_sites(self, sites: int) -> None:
-        """Raise a ValueError unless the table is for this many sites."""
+        """Check that the table was made for this many sites.
+
+        Args:
+            sites: 1 or 2.
+
+        Raises:
+            ValueError: The table was made for the other number.
+        """
         if len(self.caps.servers) != sites:
             raise ValueError(
                 f"the table was made for a {type(self.system).__name__}, "
@@ -89,7 +136,18 @@ class PolicyTable:
             )
 
     def columns_in(self, system: System) -> slice:
-        """The part of a system's observation that the table reads, or a ValueError."""
+        """Find the part of a system's observation that the table reads.
+
+        Args:
+            system: The system on which the table is to be played.
+
+        Returns:
+            A slice of the observation. It leaves out a visible phase that the table does not use.
+
+        Raises:
+            ValueError: The system has another number of sites, or hides a phase that the table
+                reads.
+        """
         self.check_sites(len(sites_of(system)))
         if self.caps.phases > 1 and not shows_phase(system):
             raise ValueError("the table reads the phase, which this system does not show")
@@ -106,12 +164,30 @@ class PolicyTable:
         return f"<PolicyTable of {len(self.actions):,} states for {self.system}>"
 
     def save(self, path: PathLike) -> None:
-        """Write the table as JSON, gzipped if the name ends in .gz."""
+        """Write the table and its system to a JSON file.
+
+        Args:
+            path: The file, which is gzipped if its name ends in `.gz`. Missing folders are made.
+
+        Raises:
+            OSError: The file cannot be written.
+        """
         write_json(path, table_to_document(self))
 
     @staticmethod
     def load(path: PathLike) -> "PolicyTable":
-        """Read a table that `save` wrote."""
+        """Read a table that `save` wrote. Nothing is unpickled.
+
+        Args:
+            path: The file, gzipped or not.
+
+        Returns:
+            The table.
+
+        Raises:
+            OSError: The file cannot be opened.
+            ValueError: The file is damaged, is not a policy table, or has a newer format.
+        """
         try:
             return table_from_document(read_json(path))
         except ValueError as error:

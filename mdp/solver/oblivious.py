@@ -16,16 +16,47 @@ _MOST_SPLITS = 10_000
 
 @dataclass(frozen=True)
 class Split(Performance):
-    """`objective`, `response_time` and `cost` when site 1 sends `remote_rate` to site 2."""
+    """A fixed split of site 1's arrivals between two sites, and its long-run averages.
+
+    Attributes:
+        objective: ωλR + C for both sites together. Lower is better.
+        response_time: R, the mean response time of all requests, including any transfer time.
+        cost: C, which is μ times the mean number of servers that are ready or in setup.
+        remote_rate: The requests that site 1 sends to site 2 in one unit of time.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> split = sa.baselines.AllToSite2().performance(sa.TwoSite((0.3, 0.3)))
+        >>> split.remote_rate, round(split.objective, 3)
+        (0.3, 3.7)
+    """
 
     remote_rate: float
 
 
 def solve_oblivious(system: Any, step: float = 0.01) -> Split:
-    """The best fixed rate at which to send site 1's requests to site 2, chosen at random.
+    """Find the best routing between two sites that ignores their state.
 
-    The rates tried are the multiples of `step`, and all of site 1's load. Each site allocates its
-    servers optimally for the load that it gets, one setup at a time and with no cap on requests.
+    Site 1 sends each arrival to site 2 with a fixed probability. Each site then allocates its
+    servers optimally for the load that it gets, with one setup at a time and no cap on requests.
+
+    Args:
+        system: A `TwoSite`, or an environment that plays one.
+        step: The spacing of the rates to try sending to site 2, in requests per unit of time.
+            Sending all of site 1's arrivals is tried too.
+
+    Returns:
+        The best rate to send, and its long-run averages.
+
+    Raises:
+        ValueError: The system has one site, `step` gives more than 10,000 rates, or none of the
+            rates leaves both sites with a load that they can carry.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> split = sa.solve_oblivious(sa.TwoSite((0.3, 0.3), transfer_time=1))
+        >>> split.remote_rate, round(split.objective, 3)
+        (0.23, 2.757)
     """
     sites = as_two_site(system, "solve_oblivious")
     local, step = sites.arrival_rates[0], positive("step", step)

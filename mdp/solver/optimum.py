@@ -27,20 +27,45 @@ _UNCERTIFIED = 1e-4
 
 
 class CapWarning(UserWarning):
-    """An explicit `max_requests` is low enough to change the optimum."""
+    """Warns that the `max_requests` of a system is low enough to change its optimum.
+
+    The model drops arrivals at that cap, so a low cap rewards a policy for leaving work undone. The
+    warning is issued if the optimal policy spends more than 1e-6 of its time there. Raise
+    `max_requests`, or leave it unset.
+
+    Examples:
+        >>> import warnings
+        >>> import serveralloc as sa
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     solution = sa.solve(sa.SingleSite(max_requests=5))
+        >>> caught[0].category is sa.CapWarning
+        True
+    """
 
 
 @dataclass(frozen=True)
 class Solution(Performance):
-    """The optimum: `objective`, `response_time` and `cost`, and the following.
+    """An optimal policy and its long-run averages, as `solve` returns them.
 
     Attributes:
-        lower_bound: No policy has a lower objective within `caps`. With a hidden phase the optimum
-            lies between this and `objective`, and gaps are measured from this.
+        objective: ωλR + C, the policy's total cost per unit of time.
+        response_time: R, the mean time from a request's arrival to its response.
+        cost: C, which is μ times the mean number of servers that are ready or in setup.
+        lower_bound: A bound that no policy's objective can fall below, within `caps`. It is usually
+            within 1e-9 of `objective`. With a hidden phase, the optimum lies between the two, and
+            gaps are measured from this bound.
         caps: The caps of the model that was solved.
-        cap_probability: The share of time at the cap on requests.
-        policy: An optimal policy: a table or, with a hidden phase, one that tracks a belief. Call
-            that with each observation in turn, and `reset()` it between episodes.
+        cap_probability: The fraction of time that the policy spends at the cap on requests.
+        policy: A `PolicyTable`. With a hidden phase it is a `BeliefPolicy`, which has memory: call
+            it with each observation in turn, and `reset()` it between episodes.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> best = sa.solve(sa.SingleSite())
+        >>> print(f"R = {best.response_time:.3f}, C = {best.cost:.3f}")
+        R = 1.644, C = 1.130
+        >>> best.objective - best.lower_bound < 1e-9
+        True
     """
 
     lower_bound: float
@@ -72,11 +97,38 @@ class Solved(NamedTuple):
 
 
 def solve(system: Any) -> Solution:
-    """The optimal policy of a system, or of an environment's system, and its performance.
+    """Find the optimal policy of a system, by average-cost policy iteration.
 
-    Caps left unset are chosen so that the objective is within 1e-6 (relative) of the uncapped one.
-    An explicit `max_requests` is honoured, with a `CapWarning` if it matters. With a hidden phase
-    the optimum is bracketed, to 0.05% or better.
+    Caps that the system leaves unset are chosen so that the objective is within 1e-6 (relative) of
+    that with no caps. With a hidden phase, the result is a lower and an upper bound on the optimum.
+    They are at most 0.05% apart, or else there is a warning.
+
+    A solve that takes more than 3 seconds reports its progress on standard error.
+
+    Args:
+        system: A `SingleSite`, `TwoSite` or `BurstySite`, or an environment that plays one.
+
+    Returns:
+        The optimal policy, its long-run averages, and a lower bound that certifies it.
+
+    Raises:
+        TypeError: The argument is neither a system nor one of this package's environments.
+        ValueError: The model would be too large. The limit is 30,000,000 states for a `SingleSite`
+            that may set up 32 or more servers at once, 1,500,000 with a hidden phase (counting each
+            belief), and 4,000,000 otherwise.
+        ArithmeticError: The iteration does not converge. That can happen if the system's rates lie
+            many orders of magnitude apart.
+
+    Warns:
+        CapWarning: The system's own `max_requests` is low enough to change the optimum.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> best = sa.solve(sa.SingleSite(arrival_rate=0.6, setup_time=2, max_servers=2))
+        >>> round(best.objective, 4)
+        2.1163
+        >>> sa.Action(best.policy([0, 2, 0])).name  # no request, and two idle servers
+        'D'
     """
     solution = solved(as_system(system)).solution
     warn_if_cap_matters(solution)

@@ -1,6 +1,7 @@
-"""Gymnasium environments and their wrappers.
+"""The Gymnasium environments, their wrappers, and their exact transition matrices.
 
-The names of the log reader and the simulator are public here too. The latter load on first use.
+Make an environment with `gym.make` or `gym.make_vec`, which add its time limit. Each can be copied
+and pickled in the middle of an episode.
 """
 
 from importlib import import_module
@@ -45,6 +46,7 @@ __all__ = [
     "transitions",
 ]
 
+# The names from `simulator` load on first use, since that package imports this one.
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:

@@ -30,9 +30,9 @@ for one), whenever one of those happens."""
 
 
 class BaseEnv:
-    """An environment with a system. Its `_chain` holds its state, and takes its steps.
+    """The base of all the environments. Its `_chain` holds the state, and takes the steps.
 
-    Another object with the same methods may replace the chain for a time.
+    While a policy is scored, another object with the same methods replaces the chain.
     """
 
     _system: System
@@ -51,12 +51,16 @@ class BaseEnv:
 
     @property
     def state(self) -> np.ndarray:
-        """The current counts, laid out like a raw observation, with a row for each copy."""
+        """The current counts, like a raw observation. A vector environment has a row per copy."""
         self._report("read")
         return self._chain.counts()
 
     def action_masks(self) -> np.ndarray:
-        """Which actions are allowed now, as sb3-contrib asks for them, with a row for each copy."""
+        """Tell which actions are allowed now. sb3-contrib's `MaskablePPO` calls this.
+
+        Returns:
+            A boolean for each action. A vector environment has a row for each copy.
+        """
         self._report("read")
         return self._chain.masks().view(bool)
 
@@ -94,9 +98,7 @@ def _read_only(name: str) -> AttributeError:
 
 
 def _parameter(name: str) -> property:
-    """A parameter of the system. Without this, `set_attr` would seem to change it, and would
-    not.
-    """
+    """A read-only parameter. Without it, `set_attr` would succeed and change nothing."""
 
     def read(env: BaseEnv) -> Any:
         return vars(env)[name] if name in vars(env) else getattr(env._current_system(), name)
@@ -113,7 +115,7 @@ def _parameter(name: str) -> property:
             raise _read_only(name)
         vars(env)[name] = value
 
-    return property(read, write)
+    return property(read, write, doc=f"The `{name}` of the system, if it has one. It is read-only.")
 
 
 for _name in _PARAMETERS:

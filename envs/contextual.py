@@ -44,7 +44,7 @@ class ContextualBase(BaseEnv):
 
     @property
     def context(self) -> np.ndarray:
-        """[λ, Δ, ω] of this episode, unscaled, with a row for each copy. It is read-only."""
+        """This episode's [λ, Δ, ω], read-only. A vector environment has a row for each copy."""
         self._report("read")
         if self._is_drawing() and not self._chain.is_reset:
             raise AttributeError("this environment has no system until reset() has drawn one")
@@ -107,37 +107,61 @@ class ContextualBase(BaseEnv):
 
 
 class ServerAllocContextualEnv(ContextualBase, ServerAllocShapedEnv):
-    """One agent for many systems: each reset draws a `SingleSite` with μ = 1 and eight servers.
+    """`ServerAllocContextual-v0`: train one agent on many systems, with a new one at each reset.
+
+    Each is a `SingleSite` with μ = 1 and up to eight servers. Its *context* is [λ, Δ, ω]. By
+    default, the arrival rate λ is drawn from 0.3 to 4, the setup time Δ from 0.5 to 8, and the
+    delay weight ω from 0.2 to 3, each uniformly in its logarithm.
+
+    ## Actions
+
+    An `Action`, which is repeated until the next event, as in `ServerAllocShapedEnv`.
 
     ## Observation
-    The `Features` of the counts, and then the logarithms of λ, Δ and ω, scaled so that the default
-    ranges span −1 to 1. That scale is the same whatever the arguments are.
 
-    ## Action, step, start and end
-    As in `ServerAllocShaped-v0`. `reset(options={"context": ...})` sets the context of one episode,
-    as a system, a scenario's name, or a list or dict of the three parameters.
+    The `Features` of the counts, followed by the logarithms of λ, Δ and ω. Those are scaled so that
+    the default ranges span −1 to 1, even if you choose other ranges.
 
     ## Reward
-    As in the shaped id, after the cost is divided by λ(1 + ω) + 0.5 and time is multiplied by λ.
-    That gives all contexts rewards of about one size.
+
+    As in `ServerAllocShapedEnv`, after the cost is divided by λ(1 + ω) + 0.5 and time is multiplied
+    by λ. That makes the rewards of all contexts about the same size.
+
+    ## Start and end
+
+    An episode starts empty and never terminates. `gym.make` truncates it after 250 steps.
+    `reset(options={"context": ...})` sets the context of one episode, as for a curriculum. It takes
+    a system, a scenario's name, or a list or dict of the three parameters.
 
     ## Info
-    As in the shaped id, and unless the context is hidden, `context` ([λ, Δ, ω]) and `duration`
-    (the step's length in units of time).
+
+    The keys of `ServerAllocShapedEnv` and, if the context is visible, these two:
+
+    - `context`: [λ, Δ, ω], unscaled.
+    - `duration`: the length of the step in units of time.
 
     Args:
-        system, scenario: Pin one system, which is shown as the context. So do the keywords of
-            `SingleSite`, if they include all three parameters.
-        ranges: Other bounds (low, high) on `arrival_rate`, `setup_time` or `delay_weight`.
-        contexts: A list of systems to draw from, in place of the ranges.
+        system: One `SingleSite` to play in every episode. Nothing is drawn then.
+        render_mode: "ansi" for text, "rgb_array" for an image, or None.
+        scenario: The name of a scenario, in place of `system`.
+        ranges: New bounds `(low, high)` for any of `arrival_rate`, `setup_time` and `delay_weight`.
+        contexts: A list of contexts to draw from, in place of the ranges.
         context_visible: False leaves the context out of the observation, the info and the render.
+        **parameters: Keywords of `SingleSite`, which fix the system as `system` does. Without a
+            `scenario`, they must include all three parameters of a context.
 
-    Example:
-        >>> env = ServerAllocContextualEnv(ranges={"arrival_rate": (1, 2)})
+    Raises:
+        TypeError: More than one of `ranges`, `contexts` and a fixed system is given.
+        ValueError: A range or a context is not valid.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> env = gym.make("serveralloc:ServerAllocContextual-v0", ranges={"arrival_rate": (1, 2)})
         >>> observation, info = env.reset(seed=0)
-        >>> 1 <= env.system.arrival_rate <= 2
-        True
-        >>> env.reset(options={"context": [4, 0.5, 3]})[0][-3:].tolist()
+        >>> info["context"].round(2).tolist()
+        [1.56, 1.06, 0.22]
+        >>> observation, info = env.reset(options={"context": [4, 0.5, 3]})
+        >>> observation[-3:].tolist()  # the ends of the default ranges
         [1.0, -1.0, 1.0]
     """
 
@@ -191,14 +215,34 @@ class ServerAllocContextualEnv(ContextualBase, ServerAllocShapedEnv):
 
 
 class ServerAllocContextualVectorEnv(ContextualBase, ServerAllocShapedVectorEnv):
-    """`num_envs` copies of `ServerAllocContextual-v0`. Each draws a context whenever it restarts.
+    """Many copies of `ServerAllocContextual-v0`. Each draws a new context whenever it restarts.
 
-    The option `context` takes one context, or a list with one for each copy.
+    Each copy follows `ServerAllocContextualEnv`. Seeds and restarts are as in
+    `ServerAllocVectorEnv`. The option `context` of `reset` takes one context for all copies, or a
+    list with one for each.
 
-    Example:
-        >>> envs = ServerAllocContextualVectorEnv(2)
+    Args:
+        num_envs: The number of copies.
+        system: One `SingleSite` to play in every episode. Nothing is drawn then.
+        max_episode_steps: The steps after which a copy is truncated. None or -1 means no limit.
+        autoreset_mode: When a truncated copy restarts: "NextStep", "SameStep" or "Disabled".
+        render_mode: "ansi" for text, "rgb_array" for an image, or None.
+        scenario: The name of a scenario, in place of `system`.
+        ranges: New bounds `(low, high)` for any of `arrival_rate`, `setup_time` and `delay_weight`.
+        contexts: A list of contexts to draw from, in place of the ranges.
+        context_visible: False leaves the context out of the observation, the info and the render.
+        **parameters: Keywords of `SingleSite`, which fix the system as `system` does. Without a
+            `scenario`, they must include all three parameters of a context.
+
+    Raises:
+        TypeError: More than one of `ranges`, `contexts` and a fixed system is given.
+        ValueError: A range or a context is not valid.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> envs = gym.make_vec("serveralloc:ServerAllocContextual-v0", num_envs=2)
         >>> observations, info = envs.reset(options={"context": ["context-1", "context-3"]})
-        >>> envs.context.tolist()
+        >>> info["context"].tolist()
         [[0.5, 1.0, 2.0], [1.5, 2.0, 1.0]]
     """
 

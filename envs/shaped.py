@@ -45,29 +45,59 @@ def _holds_actions(chain: Any) -> bool:
 
 
 class ServerAllocShapedEnv(ServerAllocEnv):
-    """Any system's plain id, in the form that a stock agent learns from.
+    """`ServerAllocShaped-v0`: any system, in a form that a standard agent learns from quickly.
 
-    It knows nothing of the optimum, and a policy learned here is a policy for the plain id.
+    It poses the same problem as the system's *plain* environment, which is `ServerAlloc-v0`,
+    `ServerAllocTwoSite-v0` or `ServerAllocBursty-v0`. It uses nothing from the optimum.
+
+    ## Actions
+
+    As in the plain environment, but a step repeats the action until a tick holds an event. With a
+    `BurstySite` a step is one tick, since a tick with no arrival is evidence of a calm phase.
 
     ## Observation
-    The `Features` of the counts. `state` has the counts themselves.
 
-    ## Action
-    As in the plain id, and held until the next real event.
+    The `Features` of the counts. The attribute `state` has the counts themselves.
 
-    ## Step and reward
-    A step lasts until that event. The reward is the plain id's less its running mean, times the
-    ticks that such a step lasts on average, and scaled. A seeded reset starts that mean anew.
-    With bursts a step is one tick, since a tick with no arrival is evidence of a calm phase.
+    ## Reward
 
-    ## Info
-    As in the plain id, and `ticks` and `plain_reward`: the plain id's steps, and their sum.
+    The plain reward minus its mean over about the last 1,000 steps, multiplied by the expected
+    number of ticks in the step, and scaled to about the same size in every system. A reset with a
+    seed restarts that mean.
+
+    This reward averages about zero under any policy. To judge a policy, use `evaluate` or
+    `info["plain_reward"]`.
 
     ## Start and end
-    As in the plain id, but `gym.make` truncates after 250 steps.
 
-    ## Arguments
-    A `scenario` or a `system` of any kind, or any kind's keywords.
+    As in the plain environment, but `gym.make` truncates an episode after 250 steps.
+
+    ## Info
+
+    The keys of the plain environment, and these two:
+
+    - `ticks`: the number of ticks that the step lasted.
+    - `plain_reward`: the sum of the plain rewards of those ticks.
+
+    Args:
+        system: A system of any kind, or a dict of its fields. The default is `SingleSite()`.
+        render_mode: "ansi" for text, "rgb_array" for an image, or None.
+        scenario: The name of a scenario, in place of `system`.
+        **parameters: The keywords of any one kind of system. They change that kind's defaults or
+            the `scenario`, and cannot be combined with `system`.
+
+    Raises:
+        TypeError: A keyword is unknown.
+        ValueError: A value is out of range, or the model would be too large for `solve`.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import serveralloc as sa
+        >>> env = gym.make("ServerAllocShaped-v0", scenario="pool")
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step(sa.Action.IA)
+        >>> observation.shape, info["ticks"], info["plain_reward"]
+        ((22,), 3, -3.0)
     """
 
     _kind = None
@@ -105,7 +135,33 @@ class ServerAllocShapedEnv(ServerAllocEnv):
 
 
 class ServerAllocShapedVectorEnv(ServerAllocVectorEnv):
-    """`num_envs` copies of `ServerAllocShaped-v0`, with one running mean of the reward."""
+    """Many copies of `ServerAllocShaped-v0`, stepped together.
+
+    Each copy follows `ServerAllocShapedEnv`, but all share one running mean of the reward. Seeds
+    and restarts are as in `ServerAllocVectorEnv`. The info holds `action_mask`, `action_allowed`,
+    `ticks` and `plain_reward`.
+
+    Args:
+        num_envs: The number of copies.
+        system: A system of any kind, or a dict of its fields. The default is `SingleSite()`.
+        max_episode_steps: The steps after which a copy is truncated. None or -1 means no limit.
+        autoreset_mode: When a truncated copy restarts: "NextStep", "SameStep" or "Disabled".
+        render_mode: "ansi" for text, "rgb_array" for an image, or None.
+        scenario: The name of a scenario, in place of `system`.
+        **parameters: The keywords of any one kind of system.
+
+    Raises:
+        TypeError: A keyword is unknown.
+        ValueError: A value is out of range, or the model would be too large for `solve`.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> envs = gym.make_vec("serveralloc:ServerAllocShaped-v0", num_envs=4)
+        >>> observations, info = envs.reset(seed=0)
+        >>> observations, rewards, terminated, truncated, info = envs.step([1, 1, 0, 0])
+        >>> info["ticks"].tolist()  # each copy ran until its own next event
+        [2, 1, 1, 1]
+    """
 
     _kind = None
 

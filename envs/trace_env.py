@@ -90,27 +90,67 @@ class EngineChain:
 
 
 class ServerAllocTraceEnv(BaseEnv, gym.Env[np.ndarray, Any]):
-    """Start and stop the servers of one site, under a request log or any other arrivals.
+    """`ServerAllocTrace-v0`: run the servers of one site under a request log, or other arrivals.
 
-    ## Observation and action
-    As in `ServerAlloc-v0`, but with no cap on requests. An action takes effect at once.
+    It is a simulation in continuous time, so no optimum is known for it. A policy that was trained
+    on `ServerAlloc-v0` runs on it unchanged.
 
-    ## Step and reward
-    A step lasts until the next real event. The reward is minus the cost accrued in it,
-    −(ωn + μ(m + a)) × its duration, so the return is minus the total cost.
+    ## Actions
 
-    ## Info
-    As in `ServerAlloc-v0`, and `time` and `duration`.
+    An `Action`, which takes effect at once. A step lasts until the next arrival, departure or end
+    of a setup. After the last arrival, the last server cannot be released while requests remain,
+    and one is started if they have none.
+
+    ## Observation
+
+    `[n, m, a]` as float32: the requests present, the ready servers, and the setups in progress.
+    There is no cap on n.
+
+    ## Reward
+
+    −(ωn + μ(m + a)) × the duration of the step. An episode's return is minus its total cost.
 
     ## Start and end
-    It starts empty, and terminates when every request has arrived and been served. After the last
-    arrival the last server cannot be released, and one is started if requests have none.
 
-    ## Arguments
-    `trace` is a `Trace` or the path of a log. Without one, each episode draws `requests` arrivals
-    from `arrivals`, at the system's rate. `arrivals`, `service` and `setup` are as for `simulate`,
-    and the rest as for `ServerAlloc-v0`. A trace's rate replaces `arrival_rate`, unless that is
-    given.
+    An episode always starts empty. It terminates when every request has arrived and been served.
+
+    ## Info
+
+    The keys of `ServerAllocEnv`, and these two:
+
+    - `time`: the time since the reset.
+    - `duration`: the length of the step.
+
+    Args:
+        trace: A `Trace`, or the path of a log. With None, each episode draws new arrivals.
+        system: A `SingleSite`, or a dict of its fields. The default is `SingleSite()`.
+        arrivals: The distribution of the times between arrivals, if there is no trace. It is
+            "exponential", "deterministic" or "bursty", with the system's mean. A frozen SciPy
+            distribution or a function `(rng, size)` is also accepted, and keeps its own mean.
+        service: The distribution of the service times, in the same forms.
+        setup: The distribution of the setup times, in the same forms.
+        requests: The number of arrivals in an episode, if there is no trace.
+        render_mode: "ansi" for text, "rgb_array" for an image, or None.
+        scenario: The name of a scenario, in place of `system`.
+        **parameters: Keywords of `SingleSite`, which change the default system or the `scenario`.
+            With a trace, `arrival_rate` defaults to the trace's mean rate.
+
+    Raises:
+        TypeError: A keyword is unknown, or `trace` is neither a `Trace` nor a path.
+        ValueError: A value is out of range, a distribution is unknown, or the log cannot be read.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import serveralloc as sa
+        >>> fixed = {"service": "deterministic", "setup": "deterministic"}
+        >>> env = gym.make("ServerAllocTrace-v0", trace=sa.Trace([0, 10]), max_servers=1, **fixed)
+        >>> observation, info = env.reset(seed=0)
+        >>> cost, terminated = 0, False
+        >>> while not terminated:
+        ...     observation, reward, terminated, truncated, info = env.step(sa.Action.IA)
+        ...     cost -= reward
+        >>> cost  # a server for 11 s, and responses after 3 s and 1 s
+        15.0
     """
 
     metadata = METADATA
@@ -151,6 +191,15 @@ class ServerAllocTraceEnv(BaseEnv, gym.Env[np.ndarray, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start an episode, with no request and no server.
+
+        Args:
+            seed: A seed for the environment's random generator, or None to keep using it.
+            options: This environment has none. Asking for a `state` that is not empty is an error.
+
+        Returns:
+            The first observation, and an info with the same keys as that of a step.
+        """
         self._report("reset")
         super().reset(seed=plain_number(seed))
         self._chain.reset(self.np_random, options)
@@ -158,6 +207,14 @@ class ServerAllocTraceEnv(BaseEnv, gym.Env[np.ndarray, Any]):
         return self._chain.counts().astype(np.float32), info
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        """Take an action, and advance to the next event.
+
+        Args:
+            action: The value of an `Action`.
+
+        Returns:
+            The observation, the reward, `terminated`, `truncated` and the info.
+        """
         chain, began = self._chain, self._chain.time
         observation, reward_rate, info = chain.step(action, self._np_random, hold=True)
         info["time"] = now = chain.time
@@ -165,4 +222,9 @@ class ServerAllocTraceEnv(BaseEnv, gym.Env[np.ndarray, Any]):
         return observation, reward_rate * info["duration"], chain.is_finished, False, info
 
     def render(self) -> Any:
+        """Draw the queue, the servers and the setups.
+
+        Returns:
+            Text or an RGB array, according to `render_mode`, or None if that is not set.
+        """
         return render(self.render_mode, Scene(self.system, self.state, self._chain.event, None))

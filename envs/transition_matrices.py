@@ -12,15 +12,24 @@ from .dynamics import dynamics_of
 
 @dataclass(frozen=True, eq=False)
 class Transitions:
-    """A discrete-time MDP whose best mean reward per step is minus the optimum. State 0 starts.
+    """An environment as the arrays of a discrete-time Markov decision process.
+
+    Its best long-run mean reward per step is minus the optimal objective. State 0 is the empty
+    system.
 
     Attributes:
-        matrices: For each action, a sparse states × states matrix of probabilities. An action that
-            is not allowed has the row of the one that it acts as.
-        rewards: states × actions.
-        masks: states × actions; which actions are allowed.
-        states: The counts behind each index, as in `StateIndex`.
-        tick_rate: Λ, the steps in one unit of time.
+        matrices: For each action, a sparse states × states matrix of transition probabilities. An
+            action that is not allowed has the row of the action that replaces it.
+        rewards: A states × actions array with the reward of a step.
+        masks: A states × actions array that says which actions are allowed.
+        states: The counts of each state, in the order that `StateIndex` uses.
+        tick_rate: Λ, the number of steps in one unit of time.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> mdp = sa.envs.transitions(sa.SingleSite())
+        >>> mdp.states[0].tolist(), mdp.masks[0].tolist(), mdp.tick_rate
+        ([0, 0, 0], [True, True, False, False], 2.6)
     """
 
     matrices: list[sparse.csr_array]
@@ -30,7 +39,12 @@ class Transitions:
     tick_rate: float
 
     def as_lists(self) -> dict[int, dict[int, list[tuple[float, int, float, bool]]]]:
-        """`P[s][a]`, lists of (probability, next, reward, terminated), as in Gymnasium's Taxi."""
+        """Convert the arrays to the nested lists that Gymnasium's Taxi calls `P`.
+
+        Returns:
+            A dict in which `P[state][action]` is a list of `(probability, next_state, reward,
+                terminated)`.
+        """
         table: dict[int, dict[int, Any]] = {state: {} for state in range(len(self.states))}
         for action, matrix in enumerate(self.matrices):
             starts, probabilities, targets = (
@@ -45,7 +59,23 @@ class Transitions:
 
 
 def transitions(system: Any) -> Transitions:
-    """The transition matrices and rewards of a system or an environment."""
+    """Export the exact transition probabilities and rewards, for a solver of your own.
+
+    Args:
+        system: A system, or an environment that plays one.
+
+    Returns:
+        The arrays of the system's plain environment, in which a step is one tick.
+
+    Raises:
+        ValueError: The system has a hidden phase, so its observations are not a Markov chain.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> mdp = sa.envs.transitions(sa.SingleSite(max_requests=40))
+        >>> len(mdp.matrices), mdp.matrices[sa.Action.IA].shape, mdp.rewards.shape
+        (4, (246, 246), (246, 4))
+    """
     dynamics = dynamics_of(as_system(system))
     model = dynamics.model
     if model.is_hidden:

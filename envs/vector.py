@@ -21,11 +21,41 @@ TIME_LIMIT = 10_000
 
 
 class ServerAllocVectorEnv(BaseEnv, VectorEnv):
-    """`num_envs` copies of `ServerAlloc-v0`, which truncate and reset as `SyncVectorEnv` does.
+    """Many copies of `ServerAlloc-v0`, stepped together. `gym.make_vec` returns one.
 
-    All copies draw from one generator, so a seed gives other trajectories than it does under
-    `SyncVectorEnv`. The info holds `action_mask` and `action_allowed`. A `max_episode_steps` of
-    None or -1 means no time limit.
+    Each copy follows `ServerAllocEnv`. The copies are truncated and restarted as in Gymnasium's
+    `SyncVectorEnv`. However, they share one random generator, so a seed gives other trajectories
+    than it does there. The info holds `action_mask` and `action_allowed`.
+
+    In the default mode, "NextStep", the step after a truncation only restarts the copy. Its reward
+    is 0, so leave it out of a mean reward.
+
+    Args:
+        num_envs: The number of copies.
+        system: A `SingleSite`, or a dict of its fields. The default is `SingleSite()`.
+        max_episode_steps: The steps after which a copy is truncated. None or -1 means no limit.
+        autoreset_mode: When a truncated copy restarts: "NextStep", "SameStep" or "Disabled".
+        render_mode: "ansi" for text, "rgb_array" for an image, or None.
+        scenario: The name of a scenario, in place of `system`.
+        **parameters: Keywords of `SingleSite`, which change the default system or the `scenario`.
+
+    Attributes:
+        total_ticks: The ticks so far, summed over the copies. The leaderboard counts these as
+            steps.
+
+    Raises:
+        TypeError: A keyword is unknown, or the system is of another kind.
+        ValueError: A value is out of range, or the model would be too large for `solve`.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import serveralloc as sa
+        >>> envs = gym.make_vec("ServerAlloc-v0", num_envs=1000)
+        >>> observations, info = envs.reset(seed=0)
+        >>> actions = sa.solve(envs).policy.actions_in(observations)
+        >>> observations, rewards, terminated, truncated, info = envs.step(actions)
+        >>> observations.shape, rewards.shape
+        ((1000, 3), (1000,))
     """
 
     _chain_type = VectorChain
@@ -56,6 +86,21 @@ class ServerAllocVectorEnv(BaseEnv, VectorEnv):
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start an episode in every copy, or in some of them.
+
+        Args:
+            seed: A seed for the shared random generator. A list with a seed for each copy is
+                combined into one seed.
+            options: `state` holds the counts to start in, as one row or a row for each copy.
+                `reset_mask` is a boolean array that selects the copies to restart.
+
+        Returns:
+            The observations of all copies, and the info.
+
+        Raises:
+            ValueError: The seeds or an option do not fit the number of copies, or a state lies
+                beyond the caps.
+        """
         self._report("reset")
         asked = start_states(self._chain.dynamics.model.space, options, self.num_envs)
         if isinstance(seed, list | tuple):
@@ -74,6 +119,19 @@ class ServerAllocVectorEnv(BaseEnv, VectorEnv):
     def step(
         self, actions: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        """Take one action in each copy, and advance by one step.
+
+        Args:
+            actions: An integer array with an action for each copy.
+
+        Returns:
+            The observations, the rewards, `terminated`, `truncated` and the info. The arrays are
+                new at each step, but may not be contiguous.
+
+        Raises:
+            ValueError: The actions have the wrong shape or type, or are out of range.
+            gymnasium.error.ResetNeeded: A copy has to be reset first.
+        """
         if self._chain.expired() is not None and self.autoreset_mode == AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded(
                 "a copy was truncated; call reset(options={'reset_mask': truncated}) first"
@@ -88,6 +146,11 @@ class ServerAllocVectorEnv(BaseEnv, VectorEnv):
         return self._observations(), rewards, np.zeros(self.num_envs, dtype=bool), truncated, info
 
     def render(self) -> tuple[Any, ...] | None:
+        """Draw the queue, the servers and the setups of each copy.
+
+        Returns:
+            A tuple of texts or RGB arrays, according to `render_mode`, or None if that is not set.
+        """
         if self.render_mode is None:
             return None
         return tuple(render(self.render_mode, scene) for scene in self._scenes())
@@ -135,12 +198,60 @@ class ServerAllocVectorEnv(BaseEnv, VectorEnv):
 
 
 class ServerAllocTwoSiteVectorEnv(ServerAllocVectorEnv):
-    """`num_envs` copies of `ServerAllocTwoSite-v0`."""
+    """Many copies of `ServerAllocTwoSite-v0`, stepped together.
+
+    Each copy follows `ServerAllocTwoSiteEnv`. Seeds, restarts and the info are as in
+    `ServerAllocVectorEnv`.
+
+    Args:
+        num_envs: The number of copies.
+        system: A `TwoSite`, or a dict of its fields. The default is `TwoSite()`.
+        max_episode_steps: The steps after which a copy is truncated. None or -1 means no limit.
+        autoreset_mode: When a truncated copy restarts: "NextStep", "SameStep" or "Disabled".
+        render_mode: "ansi" for text, "rgb_array" for an image, or None.
+        scenario: The name of a scenario, in place of `system`.
+        **parameters: Keywords of `TwoSite`, which change the default system or the `scenario`.
+
+    Raises:
+        TypeError: A keyword is unknown, or the system is of another kind.
+        ValueError: A value is out of range, or the model would be too large for `solve`.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> envs = gym.make_vec("serveralloc:ServerAllocTwoSite-v0", num_envs=8)
+        >>> observations, info = envs.reset(seed=0)
+        >>> observations.shape, info["action_mask"].shape
+        ((8, 6), (8, 26))
+    """
 
     _kind = TwoSite
 
 
 class ServerAllocBurstyVectorEnv(ServerAllocVectorEnv):
-    """`num_envs` copies of `ServerAllocBursty-v0`."""
+    """Many copies of `ServerAllocBursty-v0`, stepped together.
+
+    Each copy follows `ServerAllocBurstyEnv`, and has a phase of its own. Seeds, restarts and the
+    info are as in `ServerAllocVectorEnv`.
+
+    Args:
+        num_envs: The number of copies.
+        system: A `BurstySite`, or a dict of its fields. The default is `BurstySite()`.
+        max_episode_steps: The steps after which a copy is truncated. None or -1 means no limit.
+        autoreset_mode: When a truncated copy restarts: "NextStep", "SameStep" or "Disabled".
+        render_mode: "ansi" for text, "rgb_array" for an image, or None.
+        scenario: The name of a scenario, in place of `system`.
+        **parameters: Keywords of `BurstySite`, which change the default system or the `scenario`.
+
+    Raises:
+        TypeError: A keyword is unknown, or the system is of another kind.
+        ValueError: A value is out of range, or the model would be too large for `solve`.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> envs = gym.make_vec("serveralloc:ServerAllocBursty-v0", num_envs=8, phase_visible=True)
+        >>> observations, info = envs.reset(seed=0)
+        >>> observations.shape  # the phase is the fourth column
+        (8, 4)
+    """
 
     _kind = BurstySite

@@ -1,6 +1,6 @@
 """Wrappers that make the environments easier to learn from, and `RecordRegret`.
 
-Each takes a vector environment too, in every mode of autoreset, and then gives its `Vector` class.
+Given a vector environment, each public class returns an instance of its `Vector` counterpart.
 """
 
 from typing import Any, ClassVar, SupportsFloat, cast
@@ -94,11 +94,7 @@ def _masked_space(observations: gym.Space, actions: Any) -> gym.spaces.Dict:
 
 
 class RewardCentring:
-    """Subtracts the running mean reward per tick, and divides by its size.
-
-    The task never ends, so discounted values share one large constant that says nothing about the
-    actions. Centring removes it.
-    """
+    """Subtracts the running mean reward per tick, and divides by its size."""
 
     def __init__(self, scale: float, memory: float) -> None:
         self._scale, self._memory = positive("scale", scale), positive("memory", memory)
@@ -203,10 +199,21 @@ class _SingleOrVector(RecordConstructorArgs):
 
 
 class StateIndex(_SingleOrVector, gym.ObservationWrapper):
-    """Observe the state's index, in a `Discrete` space, for tabular methods.
+    """Replace the observation by the number of its state, for tabular methods.
+
+    Args:
+        env: A single or vector environment whose observations are raw counts.
 
     Attributes:
-        states: The counts behind each index. Arrays of actions for `evaluate` use the same order.
+        states: The counts of each state. `evaluate` takes an array of actions in this order.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import serveralloc as sa
+        >>> env = sa.envs.StateIndex(gym.make("ServerAlloc-v0"))
+        >>> index, info = env.reset(options={"state": [3, 0, 0]})
+        >>> index, env.states[index].tolist()
+        (3, [3, 0, 0])
     """
 
     _vector_class = VectorStateIndex
@@ -218,6 +225,17 @@ class StateIndex(_SingleOrVector, gym.ObservationWrapper):
         self.observation_space = gym.spaces.Discrete(self._space.n_states)
 
     def observation(self, observation: np.ndarray) -> int:
+        """Number a state.
+
+        Args:
+            observation: Its raw counts.
+
+        Returns:
+            Its row in `states`.
+
+        Raises:
+            ValueError: The state lies beyond the caps of the model.
+        """
         index = self._space.find(observation.tolist())
         if index is None:
             raise ValueError(f"the state {observation.tolist()} lies beyond {self._space.caps}")
@@ -225,7 +243,23 @@ class StateIndex(_SingleOrVector, gym.ObservationWrapper):
 
 
 class Features(_SingleOrVector, gym.ObservationWrapper):
-    """Observe bounded features of the counts, such as log(1 + n), n − m clipped, and n == 0."""
+    """Replace the counts by bounded features, from which a neural network learns more easily.
+
+    Each site has 22 features between −4 and 4, such as log(1 + n), a clipped n − m, and whether n
+    is 0. A visible phase follows as −1 or 1. The shaped environment already shows these features.
+
+    Args:
+        env: A single or vector environment whose observations are raw counts.
+
+    Raises:
+        ValueError: The observations of `env` do not have the shape of raw counts.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import serveralloc as sa
+        >>> sa.envs.Features(gym.make("ServerAlloc-v0")).observation_space
+        Box(-4.0, 4.0, (22,), float32)
+    """
 
     _vector_class = VectorFeatures
 
@@ -238,7 +272,18 @@ class Features(_SingleOrVector, gym.ObservationWrapper):
 
 
 class MaskInObservation(_SingleOrVector, gym.ObservationWrapper):
-    """Observe `{"obs": the observation, "mask": the allowed actions}`, as Tianshou needs."""
+    """Observe `{"obs": the observation, "mask": the allowed actions}`, as Tianshou expects.
+
+    Args:
+        env: A single or vector environment of this package, with or without wrappers.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import serveralloc as sa
+        >>> observation, info = sa.envs.MaskInObservation(gym.make("ServerAlloc-v0")).reset()
+        >>> observation["mask"].tolist()
+        [1, 1, 0, 0]
+    """
 
     _vector_class = VectorMaskInObservation
 
@@ -252,7 +297,28 @@ class MaskInObservation(_SingleOrVector, gym.ObservationWrapper):
 
 
 class CentredReward(_SingleOrVector, gym.Wrapper):
-    """Reward `scale * (r - mean) / |mean|`, with the mean over about the last `memory` steps."""
+    """Replace each reward r by `scale * (r - mean) / abs(mean)`, where the mean is a running one.
+
+    The task never ends, so all discounted values share one large constant that says nothing about
+    the actions. Subtracting the mean reward removes that constant.
+
+    Args:
+        env: A single or vector environment. The copies of a vector environment share one mean.
+        scale: The size of the new rewards.
+        memory: Roughly how many of the latest steps the mean covers.
+
+    Raises:
+        ValueError: `scale` or `memory` is not above zero.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import serveralloc as sa
+        >>> env = sa.envs.CentredReward(gym.make("ServerAlloc-v0"), scale=1)
+        >>> observation, info = env.reset(seed=0)
+        >>> rewards = [env.step(action)[1] for action in (sa.Action.NC, sa.Action.IA)]
+        >>> round(rewards[1], 2)  # the plain rewards are 0 and -1, so their mean is -0.5
+        -1.0
+    """
 
     _vector_class = VectorCentredReward
 
@@ -266,12 +332,29 @@ class CentredReward(_SingleOrVector, gym.Wrapper):
 
 
 class RecordRegret(_SingleOrVector, _RegretInInfo, gym.Wrapper):
-    """Put in `info["regret"]` the advantage that the step's action gave up, summed over its ticks.
+    """Add `info["regret"]`, which is how much worse the step's action is than an optimal one.
 
-    It is in the units of the objective, zero for an optimal action, and never negative. Its sum is
-    the cumulative regret, and its mean per tick is the policy's objective less the optimum. It
-    comes from the solver, so an agent that reads it is no longer model-free. With a hidden
-    phase it is measured from the lower bound, so the optimum keeps a trace of it.
+    The regret is never negative, and is zero for an optimal action. Its long-run mean per tick is
+    the policy's objective minus the optimum. With a hidden phase it is measured from the lower
+    bound on the optimum, so even the best policy has a little.
+
+    The regret comes from the solver, so an agent that learns from it is not model-free.
+
+    Args:
+        env: A single or vector environment with one fixed system, with or without wrappers.
+
+    Raises:
+        TypeError: The environment is `ServerAllocTrace-v0`, whose optimum is not known.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import serveralloc as sa
+        >>> env = sa.envs.RecordRegret(gym.make("ServerAlloc-v0"))
+        >>> for action in (sa.Action.IA, sa.Action.NC):
+        ...     observation, info = env.reset(options={"state": [3, 0, 0]})
+        ...     print(action.name, round(env.step(action)[-1]["regret"], 2))
+        IA 0.0
+        NC 4.89
     """
 
     _vector_class = VectorRecordRegret

@@ -160,7 +160,7 @@ class Timed(Policy):
 
         Returns:
             A function from each tick's counts to its action. It is None for all policies but
-            `HoldingOn` on a `BurstySite`.
+                `HoldingOn` on a `BurstySite`.
         """
         return None
 

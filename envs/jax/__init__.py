@@ -1,4 +1,4 @@
-"""The environments in JAX, with gymnax's interface. They need the extra `jax`."""
+"""The environments in JAX, with gymnax's interface. Install them with the extra `jax`."""
 
 from collections.abc import Sequence
 
@@ -26,19 +26,26 @@ def make(
     shaped: bool = False,
     check: bool = True,
 ) -> tuple[ServerAlloc, Params]:
-    """Make a gymnax environment and its parameters.
+    """Make a gymnax environment and its parameters, for use under `jit`, `vmap` and `scan`.
 
     Args:
-        system: A scenario's name or a system. A list of them, which differ only in their rates
-            and delay weights, gives one environment with caps that are large enough for each.
-        shaped: Whether to play as `ServerAllocShaped-v0` does, and not as the plain id.
-        check: Whether `step` checks actions and new parameters, by a call back to Python.
+        system: A system or a scenario's name, or a list of them. The systems of a list may differ
+            only in their rates, times and delay weights. They share one environment, whose caps are
+            large enough for each.
+        shaped: Whether to follow `ServerAllocShaped-v0`, which is easier to learn from.
+        check: Whether `step` checks the range of its action, and any parameters that it has not
+            just seen. It does so by calling back to Python. With False, no traced parameter is
+            checked, and an action out of range gives a reward of NaN.
 
     Returns:
-        The environment, and its parameters. For a list, each parameter has a leading axis with
-        an entry for each system, ready for `jax.vmap`.
+        The environment, and its parameters. For a list, each parameter has a leading axis with an
+            entry for each system, ready for `jax.vmap`.
 
-    Example:
+    Raises:
+        ValueError: A scenario is unknown, the systems of a list differ in their kind or their
+            limits, or the rates are too extreme for float32.
+
+    Examples:
         >>> import jax
         >>> from serveralloc.envs import jax as sajax
         >>> env, params = sajax.make("pool")

@@ -27,13 +27,21 @@ _DRAW_STREAM, _RESET_STREAM = 2**31 - 1, 2**31 - 2
 
 @struct.dataclass
 class State(environment.EnvState):
-    """The state of one copy. It holds any hidden phase, so a policy must not read it.
+    """The state of one copy. It includes any hidden phase, so a policy must not read it.
 
     Attributes:
-        time: The steps of this episode so far.
-        index: The state's number in the model.
-        last_params: The parameters of the last step, as one vector.
-        sums: If shaped, the decaying sums of reward, ticks and steps that centre the reward.
+        time: The number of steps so far in this episode.
+        index: The number of the state in the model.
+        last_params: The parameters of the last step, as one vector. A step checks any others.
+        sums: The running sums of rewards, ticks and steps that centre a shaped reward.
+
+    Examples:
+        >>> import jax
+        >>> from serveralloc.envs import jax as sajax
+        >>> env, params = sajax.make("dual")
+        >>> observation, state = env.reset(jax.random.key(0), params)
+        >>> int(state.time), env.get_obs(state).tolist()
+        (0, [0.0, 0.0, 0.0])
     """
 
     time: jax.Array
@@ -43,22 +51,47 @@ class State(environment.EnvState):
 
 
 class ServerAlloc(environment.Environment):
-    """A system's plain id or `ServerAllocShaped-v0`, for gymnax. Build it with `make`.
+    """A gymnax environment for any kind of system, plain or shaped. Build it with `make`.
 
-    ## Observation, action and reward
-    As in the Gymnasium id, in float32. `action_masks(state)` gives the allowed actions.
+    ## Actions, observation and reward
 
-    ## Info
-    `action_mask` belongs to the returned observation, after an automatic reset too. `event` is an
-    index into `events`. `action`, `action_allowed`, `ticks` and `plain_reward` are as in the shaped
-    id, and `discount` is always 1.
+    These are as in the system's Gymnasium environment, or in `ServerAllocShaped-v0`, but in
+    float32. Each copy centres a shaped reward on a running mean of its own.
 
     ## Start and end
-    It starts empty and never terminates. It is truncated after `params.max_steps_in_episode` steps.
+
+    An episode starts empty and never terminates. It is truncated after
+    `params.max_steps_in_episode` steps, so bootstrap from `info["final_observation"]`.
+
+    ## Info
+
+    - `action_mask`: the actions allowed in the returned observation, even after an automatic reset.
+    - `event`: an index into `events`.
+    - `action`, `action_allowed`, `ticks` and `plain_reward`: as in `ServerAllocShapedEnv`.
+    - `final_observation`, `terminated`, `truncated` and `discount`: as in gymnax.
+
+    Args:
+        systems: The systems that the caps must be large enough for. The first gives
+            `default_params`.
+        shaped: Whether to follow `ServerAllocShaped-v0`.
+        check: Whether `step` checks its action and its parameters, as described for `make`.
 
     Attributes:
-        caps: Where the model is cut off, for all parameters alike.
+        caps: The caps of the model, which are the same for all parameters.
         events: The names of the events.
+
+    Raises:
+        ValueError: The systems differ in their kind or their limits, or their rates are too extreme
+            for float32.
+
+    Examples:
+        >>> import jax
+        >>> from serveralloc.envs import jax as sajax
+        >>> env, params = sajax.make("dual")
+        >>> keys = jax.random.split(jax.random.key(0), 100)
+        >>> observations, states = jax.vmap(env.reset, in_axes=(0, None))(keys, params)
+        >>> observations.shape, env.action_masks(states).shape
+        ((100, 3), (100, 4))
     """
 
     def __init__(self, systems: Sequence[System], *, shaped: bool, check: bool) -> None:
@@ -75,7 +108,7 @@ class ServerAlloc(environment.Environment):
 
     @property
     def default_params(self) -> Params:
-        """The parameters of the first system, with the time limit of the Gymnasium id."""
+        """The parameters of the first system, with the Gymnasium environment's time limit."""
         spec = gym.spec("ServerAllocShaped-v0" if self._shaped else "ServerAlloc-v0")
         assert spec.max_episode_steps is not None
         return params_of(self._system, spec.max_episode_steps)
@@ -108,20 +141,13 @@ class ServerAlloc(environment.Environment):
         )
 
     def action_masks(self, state: Any) -> jax.Array:
-        """Which actions are allowed.
+        """Tell which actions are allowed.
 
         Args:
-            state: A state or a batch of them, also from inside gymnax's wrappers.
+            state: A state or a batch of states. It may come from one of gymnax's wrappers.
 
         Returns:
             A boolean for each action, along the last axis.
-
-        Example:
-            >>> from serveralloc.envs import jax as sajax
-            >>> env, params = sajax.make("dual")
-            >>> _, state = env.reset(jax.random.key(0), params)
-            >>> env.action_masks(state).tolist()
-            [True, True, False, False]
         """
         while hasattr(state, "env_state"):
             state = state.env_state
@@ -150,11 +176,19 @@ class ServerAlloc(environment.Environment):
     def step(
         self, key: jax.Array, state: State, action: Any, params: Params | None = None
     ) -> tuple[Any, ...]:
-        """Take a step, and start a new episode if that was the last.
+        """Take a step, and start a new episode if that step was the last.
 
-        The arguments and results are gymnax's. Its own `step` would lose the running mean of the
-        reward at each reset, and return the old episode's mask with the new one's observation.
+        Args:
+            key: A random key that no other step uses.
+            state: The state of one copy.
+            action: One whole number. For many copies, use `jax.vmap`.
+            params: The parameters, or None for `default_params`.
+
+        Returns:
+            The observation, the new state, the reward, `terminated`, `truncated` and the info.
         """
+        # gymnax's own `step` would lose the running mean of the reward at each reset, and return
+        # the old episode's mask with the new episode's observation.
         params = self.default_params if params is None else params
         final_observation, stepped, reward, terminated, info = self.step_env(
             key, state, action, params

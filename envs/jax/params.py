@@ -14,7 +14,26 @@ from ...mdp.systems import BurstySite, SingleSite, System, TwoSite
 
 @struct.dataclass
 class Params(environment.EnvParams):
-    """What every kind of system has. The limits on servers and requests are not parameters."""
+    """The parameters of a JAX environment, as a PyTree. All of them may be traced.
+
+    `make` returns a subclass, which adds the system's other rates and times under their usual
+    names: `arrival_rate` for a `SingleSite`, `arrival_rates` and `transfer_time` for a `TwoSite`,
+    or `arrival_rates` and `phase_times` for a `BurstySite`. The limits on servers, setups and
+    requests set the shapes of arrays, so they belong to the environment.
+
+    Attributes:
+        max_steps_in_episode: The steps after which an episode is truncated.
+        service_rate: μ, the requests that one busy server completes in one unit of time.
+        setup_time: Δ, the mean time from asking for a server to having it.
+        delay_weight: ω, the cost of keeping one request in the system for one unit of time.
+
+    Examples:
+        >>> from serveralloc.envs import jax as sajax
+        >>> env, params = sajax.make("dual")
+        >>> lighter = params.replace(arrival_rate=0.3)
+        >>> lighter.arrival_rate, lighter.setup_time
+        (0.3, 2.0)
+    """
 
     max_steps_in_episode: Any = None
     service_rate: Any = None

@@ -1,4 +1,12 @@
-"""The simple policies. Each has `performance(system)`, and `best(system)` for its parameters."""
+"""Simple policies to compare with: the paper's, and models of three real autoscalers.
+
+Each is a frozen dataclass of its parameters. `performance(system)` gives its exact long-run
+averages, and the class method `best(system)` chooses its parameters for a system. `simulate` runs
+any of them, and is the only way to score an autoscaler on a system.
+
+The policies that need only the current `[n, m, a]` can also be called with an observation, to play
+in an environment. The others need timers, memory or several actions at once.
+"""
 
 from .autoscalers import KEDA, Knative, KubernetesHPA
 from .catalogue import that_fit

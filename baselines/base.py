@@ -16,19 +16,44 @@ MOST_TERMS = 10**7
 
 
 class Baseline(Policy):
-    """A named policy. Each subclass is a frozen dataclass of its parameters."""
+    """A named policy. Each subclass is a frozen dataclass of its parameters.
+
+    Attributes:
+        in_paper: Whether the paper defines this policy.
+    """
 
     in_paper: ClassVar[bool] = True
 
     @classmethod
     def best(cls, system: Any) -> Self:
-        """The policy with the parameters that give `system` its lowest objective."""
+        """Choose the parameters that give a system its lowest objective.
+
+        The choice is exact for `Batching` and the timers, if the arrival rate is constant. Other
+        parameters are found by a search on a geometric grid, and then near its best point. An
+        autoscaler keeps its defaults; use `tune` to choose its settings.
+
+        Args:
+            system: A system, or an environment that plays one.
+
+        Returns:
+            The policy with those parameters.
+
+        Raises:
+            ValueError: The policy does not fit the system.
+        """
         policy = cls()
         policy.check_playable(as_system(system))
         return policy
 
     def is_in_paper_for(self, system: System) -> bool:
-        """Whether the paper defines it for a system with these servers."""
+        """Tell whether the paper defines this policy for a system's number of servers.
+
+        Args:
+            system: The system.
+
+        Returns:
+            True if it does.
+        """
         return self.in_paper
 
     def __str__(self) -> str:
@@ -40,11 +65,28 @@ class Baseline(Policy):
         return type(self).__name__ + (f"({listed})" if listed else "")
 
     def misfit(self, reason: str) -> ValueError:
-        """The error for a system that the policy does not fit."""
+        """Make the error for a system that this policy does not fit.
+
+        Args:
+            reason: Why it does not fit.
+
+        Returns:
+            An error that names the policy and the reason, for the caller to raise.
+        """
         return ValueError(f"{type(self).__name__} does not fit this system: {reason}")
 
     def single_site(self, source: Any) -> SingleSite:
-        """The system behind `source`, if it has one site. Bursts give way to their mean rate."""
+        """Get the one-site system that this policy's formulas apply to.
+
+        Args:
+            source: A system, or an environment that plays one.
+
+        Returns:
+            The system itself or, for a `BurstySite`, a `SingleSite` with its mean arrival rate.
+
+        Raises:
+            ValueError: The system has two sites.
+        """
         system = steady(as_system(source))
         if not isinstance(system, SingleSite):
             raise self.misfit("it runs one site, and the system has two")
@@ -77,7 +119,17 @@ class SingleSiteBaseline(Baseline):
         return Performance(*measures(site, *self.closed_form(lam, mu, delta, site)))
 
     def under_bursts(self, system: System) -> Performance:
-        """No closed form holds there, but a rule has its Markov chain."""
+        """Score the policy on a `BurstySite`, by its Markov chain. `performance` calls this.
+
+        Args:
+            system: The system.
+
+        Returns:
+            The exact long-run averages.
+
+        Raises:
+            ValueError: The policy needs a timer or memory, so only `simulate` can score it.
+        """
         if not isinstance(self, Rule):
             raise self.misfit("under bursts it has no exact score; simulate() gives an estimate")
         return rule_performance(self, system)
@@ -86,7 +138,17 @@ class SingleSiteBaseline(Baseline):
     def closed_form(
         self, lam: float, mu: float, delta: float, system: SingleSite
     ) -> tuple[float, float]:
-        """The mean number of requests, and C."""
+        """Evaluate the policy's formula. `performance` calls this, after checking the system.
+
+        Args:
+            lam: λ, the arrival rate.
+            mu: μ, the service rate.
+            delta: Δ, the mean setup time.
+            system: The system, for its limits on servers and setups.
+
+        Returns:
+            The mean number of requests in the system, and the cost C of the servers.
+        """
 
     def _wrong_servers(self, system: SingleSite) -> ValueError:
         wanted = str(self.servers_used).replace("inf", "None (unlimited)")

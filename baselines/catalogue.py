@@ -26,7 +26,24 @@ BASELINES: tuple[type[Baseline], ...] = (
 
 
 def that_fit(system: Any) -> dict[Baseline, Performance]:
-    """Each baseline with an exact score on `system`, at its best parameters, best first."""
+    """Score every baseline that has an exact score on a system, each at its best parameters.
+
+    Args:
+        system: A system, or an environment that plays one.
+
+    Returns:
+        A dict from each policy to its long-run averages, with the lowest objective first.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> for policy, result in sa.baselines.that_fit(sa.SingleSite()).items():
+        ...     print(f"{result.objective:.3f} {policy}")
+        2.120 OneAlwaysOn(low=2, high=3)
+        2.500 FixedPool(servers=1)
+        2.606 OffWhenIdle
+        2.659 AlwaysOn
+        2.659 AllTogether(hold_time=inf)
+    """
     found = {}
     for kind in BASELINES:
         with suppress(ValueError):

@@ -16,7 +16,14 @@ from .base import MOST_TERMS, SingleSiteBaseline, minimise
 
 @dataclass(frozen=True)
 class AlwaysOn(SingleSiteBaseline, Rule):
-    """Start every server and never release one: M/M/c."""
+    """Start all `max_servers` servers, and never release one. This is the M/M/c queue.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> system = sa.SingleSite(0.5, max_servers=1)
+        >>> sa.baselines.AlwaysOn().performance(system).response_time  # 1 / (μ − λ)
+        2.0
+    """
 
     def check_playable(self, system: System) -> None:
         if self.single_site(system).max_servers is None:
@@ -37,7 +44,19 @@ class AlwaysOn(SingleSiteBaseline, Rule):
 
 @dataclass(frozen=True)
 class FixedPool(SingleSiteBaseline, Rule):
-    """Keep exactly `servers` servers. Not in the paper, but it is life without an autoscaler."""
+    """Keep a fixed number of servers, as a service with no autoscaler does.
+
+    Attributes:
+        servers: The number of servers to keep.
+
+    Raises:
+        ValueError: `servers` is not a whole number from 1 to 10,000,000.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> sa.baselines.FixedPool.best(sa.SingleSite(10, max_servers=None))
+        FixedPool(servers=13)
+    """
 
     servers: int
 

@@ -22,7 +22,22 @@ from .tick_timer import TickTimer, best_ticks
 
 @dataclass(frozen=True)
 class Batching(SingleSiteBaseline, Rule):
-    """Start the one server when `batch_size` requests wait, and release it when none is left."""
+    """Start the only server once enough requests wait, and release it when none is left.
+
+    It is for a system with `max_servers=1` (the paper's section IV-A).
+
+    Attributes:
+        batch_size: The number of waiting requests at which the setup starts.
+
+    Raises:
+        ValueError: `batch_size` is not a whole number of at least 1.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> policy = sa.baselines.Batching(3)
+        >>> [sa.Action(policy([n, 0, 0])).name for n in (1, 2, 3)]
+        ['NC', 'NC', 'IA']
+    """
 
     batch_size: int
 
@@ -92,13 +107,28 @@ class _Holding(SingleSiteBaseline, Timed):
 
 @dataclass(frozen=True)
 class HoldingOn(_Holding):
-    """Keep the one server for a while after it falls idle.
+    """Start the only server for the first request, and release it once it has idled for a while.
 
-    The timer is Erlang with mean `hold_time`: exponential with one stage, and deterministic with
-    `stages=None`. A `hold_time` of infinity never releases.
+    At a constant arrival rate it is for a system with `max_servers=1` (the paper's section IV-A).
+    The best `hold_time` is then either 0 or infinity.
 
-    Under bursts it fits any number of servers: it starts one for each request, and releases an idle
-    one whenever the timer ends. There the timer counts ticks, so it has at most a stage for each.
+    On a `BurstySite` it fits any number of servers. It starts one for each request, and releases an
+    idle one whenever the timer ends. There the timer counts ticks, so that an agent could do the
+    same, and it has at most one stage for each tick.
+
+    Attributes:
+        hold_time: The mean time for which an idle server is kept. Infinity never releases it.
+        stages: The number of stages of the timer's Erlang distribution. With 1 the timer is
+            exponential, and with None it always lasts exactly `hold_time`.
+
+    Raises:
+        ValueError: `hold_time` is negative, or `stages` is neither None nor a count of at least 1.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> system = sa.SingleSite(0.2, max_servers=1)
+        >>> round(sa.baselines.HoldingOn(hold_time=4).performance(system).objective, 3)
+        1.141
     """
 
     hold_time: float
@@ -141,7 +171,23 @@ class HoldingOn(_Holding):
 
 @dataclass(frozen=True)
 class AllTogether(_Holding):
-    """`HoldingOn` for all the servers as one, with a single setup time."""
+    """Start and release all the servers together, as `HoldingOn` does for one.
+
+    They share a single setup, which starts with the first request (the paper's appendix B).
+
+    Attributes:
+        hold_time: The mean time for which the servers are kept once the site is empty.
+        stages: The number of stages of the timer's Erlang distribution. With 1 the timer is
+            exponential, and with None it always lasts exactly `hold_time`.
+
+    Raises:
+        ValueError: `hold_time` is negative, or `stages` is neither None nor a count of at least 1.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> round(sa.baselines.AllTogether().performance(sa.SingleSite()).objective, 3)
+        3.045
+    """
 
     hold_time: float = 0
     stages: int | None = 1
@@ -161,7 +207,23 @@ class AllTogether(_Holding):
 
 
 def best_single_server(system: Any) -> AlwaysOn | Batching:
-    """The optimal policy for one server, by the paper's formula: always on, or the best batch."""
+    """Find the optimal policy for one server, by the paper's formula and not by the solver.
+
+    Args:
+        system: A `SingleSite` with `max_servers=1`, or an environment that plays one.
+
+    Returns:
+        `AlwaysOn`, or `Batching` with the best batch size, whichever has the lower objective.
+
+    Raises:
+        ValueError: The system is of another kind, or has more than one server.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> system = sa.SingleSite(0.3, setup_time=4, delay_weight=0.05, max_servers=1)
+        >>> sa.baselines.best_single_server(system)
+        Batching(batch_size=5)
+    """
     if phases_of(as_system(system)):
         raise ValueError("the paper's formula is for a constant rate; under bursts, use solve()")
     candidates: list[AlwaysOn | Batching] = [Batching.best(system), AlwaysOn()]
@@ -176,10 +238,28 @@ def state_dependent_rates(
     hold_time: float = 0.0,
     stages: int | None = 1,
 ) -> Performance:
-    """`HoldingOn` for a server whose rate is `service_rates[i - 1]` with i requests (appendix B).
+    """Score `HoldingOn` for a server whose speed depends on the queue (the paper's appendix B).
 
-    The last rate holds for any longer queue, and is the rate paid for while the server is
-    allocated.
+    Args:
+        arrival_rate: λ, the requests that arrive in one unit of time.
+        service_rates: The service rates with 1, 2, 3 and more requests present. The last holds for
+            any longer queue. It is also the rate that is paid for while the server is ready or in
+            setup.
+        setup_time: Δ, the mean setup time.
+        delay_weight: ω, the cost of keeping one request in the system for one unit of time.
+        hold_time: The mean time for which the idle server is kept.
+        stages: The stages of that timer, as for `HoldingOn`.
+
+    Returns:
+        The exact long-run averages.
+
+    Raises:
+        ValueError: A value is out of range, or the last service rate cannot carry the load.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> round(sa.baselines.state_dependent_rates(0.6, [1, 1.5, 2], setup_time=2).objective, 3)
+        3.105
     """
     rates = [positive("service_rates", rate) for rate in service_rates]
     if not rates:

@@ -22,7 +22,17 @@ class _FixedSplit(Baseline, Timed):
 
     @abstractmethod
     def rate_sent(self, system: TwoSite) -> float:
-        """The rate of requests sent to site 2."""
+        """Compute how much of site 1's load this policy sends to site 2.
+
+        Args:
+            system: The two sites.
+
+        Returns:
+            The requests sent in one unit of time.
+
+        Raises:
+            ValueError: The policy does not fit the system.
+        """
 
     def check_playable(self, system: System) -> None:
         self.performance(system)
@@ -53,7 +63,15 @@ class _FixedSplit(Baseline, Timed):
 
 @dataclass(frozen=True)
 class AllLocal(_FixedSplit):
-    """Serve every request where it arrives."""
+    """For a `TwoSite`: serve every request at the site where it arrives.
+
+    Each site allocates its servers optimally for its own load.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> round(sa.baselines.AllLocal().performance(sa.TwoSite()).objective, 3)
+        5.233
+    """
 
     def rate_sent(self, system: TwoSite) -> float:
         return 0.0
@@ -61,7 +79,15 @@ class AllLocal(_FixedSplit):
 
 @dataclass(frozen=True)
 class AllToSite2(_FixedSplit):
-    """Serve every request at site 2."""
+    """For a `TwoSite`: serve every request at site 2.
+
+    That site allocates its servers optimally for the whole load.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> sa.baselines.AllToSite2().performance(sa.TwoSite((0.8, 0.04))).remote_rate
+        0.8
+    """
 
     def rate_sent(self, system: TwoSite) -> float:
         return system.arrival_rates[0]
@@ -69,7 +95,16 @@ class AllToSite2(_FixedSplit):
 
 @dataclass(frozen=True)
 class Balanced(_FixedSplit):
-    """Give both sites the same load for each server that they may use."""
+    """For a `TwoSite`: route at random, so that both sites get the same load per server.
+
+    The load is divided in proportion to `max_servers`, and each site allocates its servers
+    optimally for its part. Requests travel only to site 2, so that must not be the busier site.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> round(sa.baselines.Balanced().performance(sa.TwoSite((0.8, 0.04))).remote_rate, 2)
+        0.38
+    """
 
     def rate_sent(self, system: TwoSite) -> float:
         (first, second), (here, there) = system.arrival_rates, system.max_servers
@@ -84,7 +119,22 @@ class Balanced(_FixedSplit):
 
 @dataclass(frozen=True)
 class Oblivious(_FixedSplit):
-    """Send `remote_rate` of site 1's requests to site 2. `best` uses `solve_oblivious`."""
+    """For a `TwoSite`: send a fixed, randomly chosen part of site 1's requests to site 2.
+
+    Each site allocates its servers optimally for the load that it gets. `best` finds the rate with
+    `solve_oblivious`.
+
+    Attributes:
+        remote_rate: The requests to send in one unit of time. It is a rate, and not a fraction.
+
+    Raises:
+        ValueError: `remote_rate` is negative.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> sa.baselines.Oblivious.best(sa.TwoSite((0.3, 0.3), transfer_time=1))
+        Oblivious(remote_rate=0.23)
+    """
 
     remote_rate: float
 

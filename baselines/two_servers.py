@@ -18,7 +18,24 @@ from .base import MOST_TERMS, SingleSiteBaseline, minimise
 
 @dataclass(frozen=True)
 class OneAlwaysOn(SingleSiteBaseline, Rule):
-    """Keep one server. Start the second at `high` requests, and drop it below `low`."""
+    """Keep one server at all times, and add a second while the queue is long.
+
+    It is for a system with `max_servers=2` (the paper's section IV-B).
+
+    Attributes:
+        low: The second server is released, or its setup is cancelled, when fewer requests than this
+            are present.
+        high: The second server's setup starts when this many requests are present.
+
+    Raises:
+        ValueError: The thresholds are not whole numbers with 1 ≤ `low` ≤ `high` ≤ 10,000,000.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> policy = sa.baselines.OneAlwaysOn.best(sa.SingleSite())
+        >>> policy, round(policy.performance(sa.SingleSite()).objective, 4)
+        (OneAlwaysOn(low=2, high=3), 2.1199)
+    """
 
     low: int
     high: int
@@ -30,7 +47,17 @@ class OneAlwaysOn(SingleSiteBaseline, Rule):
 
     @classmethod
     def best(cls, system: Any) -> Self:
-        """The best thresholds with `low` of at least 2, as in the paper."""
+        """Search for the best thresholds, with `low` at 2 or more as in the paper.
+
+        Args:
+            system: A system with two servers, or an environment that plays one.
+
+        Returns:
+            The policy with those thresholds.
+
+        Raises:
+            ValueError: The policy does not fit the system.
+        """
         site = cls(2, 2).single_site(system)
         # Holding this many requests costs more than the second server and its setup can.
         price = site.service_rate / site.delay_weight
@@ -52,7 +79,17 @@ class OneAlwaysOn(SingleSiteBaseline, Rule):
 
 @dataclass(frozen=True)
 class OffWhenIdle(SingleSiteBaseline, Rule):
-    """Allocate a server exactly while it would be busy, for any number of servers."""
+    """Keep a server or a setup for each request, up to the system's limits, and no idle server.
+
+    It fits any number of servers. Where the paper has no formula for it (section IV-B and appendix
+    D), `performance` solves its Markov chain.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> policy = sa.baselines.OffWhenIdle()
+        >>> [sa.Action(policy([n, 1, 0])).name for n in (0, 1, 2)]  # with one ready server
+        ['D', 'NC', 'IA']
+    """
 
     def actions(self, n: np.ndarray, m: np.ndarray, a: np.ndarray) -> np.ndarray:
         return toward(n, m, a)
@@ -81,9 +118,31 @@ def two_speeds(
     high: int,
     delay_weight: float = 1.0,
 ) -> Performance:
-    """`OneAlwaysOn` for any two rates, μ₁ = `base_rate` and μ₂ = `full_rate` (appendix C).
+    """Score `OneAlwaysOn` for a server with any two speeds (the paper's appendix C).
 
-    μ₂ is paid for during its setup too, and serves at its full rate even with one request present.
+    The full rate is paid for during its setup too. Once it is set up, it applies even with only one
+    request present.
+
+    Args:
+        arrival_rate: λ, the requests that arrive in one unit of time.
+        base_rate: μ₁, the service rate that is always available.
+        full_rate: μ₂, the service rate after a setup.
+        setup_time: Δ, the mean setup time.
+        low: The server returns to the base rate when fewer requests than this are present.
+        high: The setup starts when this many requests are present.
+        delay_weight: ω, the cost of keeping one request in the system for one unit of time.
+
+    Returns:
+        The exact long-run averages.
+
+    Raises:
+        ValueError: A value is out of range, or the full rate cannot carry the load.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> result = sa.baselines.two_speeds(0.6, 1, 2, setup_time=2, low=2, high=3)
+        >>> round(result.objective, 4)
+        2.1199
     """
     system = SingleSite(arrival_rate, positive("full_rate", full_rate), setup_time, delay_weight, 1)
     thresholds = OneAlwaysOn(low, high)

@@ -17,7 +17,16 @@ from .base import SingleSiteBaseline, minimise
 
 @dataclass(frozen=True)
 class ServerPerRequest(SingleSiteBaseline, Timed):
-    """Set up a new server for each request, and release it when that request is done."""
+    """Set up a new server for each request, and release it when that request is done.
+
+    It is for a system with no limit on servers or setups (the paper's section IV-C).
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> system = sa.SingleSite(1, setup_time=2, max_servers=None)
+        >>> sa.baselines.ServerPerRequest().performance(system).response_time  # Δ + 1 / μ
+        3.0
+    """
 
     servers_used = math.inf
 
@@ -45,7 +54,22 @@ class ServerPerRequest(SingleSiteBaseline, Timed):
 
 @dataclass(frozen=True)
 class Reactive(SingleSiteBaseline, Rule):
-    """Keep a setup going for each waiting request, up to `max_setups`, and no idle server."""
+    """Keep a setup going for each waiting request, up to a limit, and keep no idle server.
+
+    It is for a system with `max_servers=None` (the paper's section IV-C).
+
+    Attributes:
+        max_setups: The most setups that it runs at once.
+
+    Raises:
+        ValueError: `max_setups` is not a whole number of at least 1.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> policy = sa.baselines.Reactive(max_setups=2)
+        >>> [sa.Action(policy([5, 0, a])).name for a in (0, 1, 2)]  # five requests wait
+        ['IA', 'IA', 'NC']
+    """
 
     max_setups: int
 
@@ -78,7 +102,16 @@ class Reactive(SingleSiteBaseline, Rule):
         return formulas.reactive(lam, mu, delta, self.max_setups)
 
     def state_probability(self, system: Any, i: int, k: int) -> float:
-        """The long-run probability of `i` requests waiting and `k` in service."""
+        """Compute the long-run probability of one state, from the paper's product form.
+
+        Args:
+            system: A system with unlimited servers, or an environment that plays one.
+            i: The number of waiting requests.
+            k: The number of requests in service.
+
+        Returns:
+            The probability.
+        """
         site = self.single_site(system)
         self.check_playable(site)
         probabilities, beyond = formulas.reactive_waiting(
@@ -91,7 +124,16 @@ class Reactive(SingleSiteBaseline, Rule):
 
 @dataclass(frozen=True)
 class Proactive(SingleSiteBaseline, Rule):
-    """Keep one server more than there are requests, setting up one at a time."""
+    """Keep one server more than there are requests, and set up one server at a time.
+
+    It is for a system with `max_servers=None` (the paper's section IV-C).
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> policy = sa.baselines.Proactive()
+        >>> [sa.Action(policy([2, m, 0])).name for m in (2, 3, 4)]  # with two requests
+        ['IA', 'NC', 'D']
+    """
 
     servers_used = math.inf
 
@@ -104,7 +146,16 @@ class Proactive(SingleSiteBaseline, Rule):
         return formulas.proactive(lam, mu, delta)
 
     def state_probability(self, system: Any, i: int, k: int) -> float:
-        """The long-run probability of `k + 1` ready servers and `k + i` requests."""
+        """Compute the long-run probability of one state, from the paper's product form.
+
+        Args:
+            system: A system with unlimited servers, or an environment that plays one.
+            i: The number of requests, minus `k`.
+            k: The number of ready servers, minus one.
+
+        Returns:
+            The probability of `k + 1` ready servers and `k + i` requests.
+        """
         site = self.single_site(system)
         self.check_playable(site)
         r, gap, mean = formulas.proactive_terms(

@@ -1,7 +1,6 @@
-"""Models of three autoscalers that people run, with upstream's settings and defaults.
+"""Models of the Kubernetes HPA, KEDA and Knative, with those projects' settings and defaults.
 
-A server is a pod, and times are in seconds. A `target` is a share of what one pod takes at once,
-or with `metric="rps"` the requests a second for each pod.
+A server is a pod, and times are in seconds.
 """
 
 from .base import Autoscaler

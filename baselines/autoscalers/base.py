@@ -38,10 +38,22 @@ class Autoscaler(Baseline, Scaler):
         self.single_site(system)
 
     def performance(self, system: Any) -> Performance:
+        """Refuse to give an exact score. Use `simulate` or `replay` for an autoscaler.
+
+        Args:
+            system: Not used.
+
+        Raises:
+            ValueError: Always.
+        """
         raise ValueError(f"{type(self).__name__} has no exact score; use simulate() or replay()")
 
     def changed_settings(self) -> dict[str, Any]:
-        """The keywords that rebuild it."""
+        """List the settings that differ from the defaults.
+
+        Returns:
+            The keywords that would build this autoscaler again.
+        """
         # A dataclass lists inherited fields first, and those are the finer points.
         ordered = sorted(fields(self), key=lambda x: x.name.startswith("scale_"))  # type: ignore[arg-type]
         settings = ((x, getattr(self, x.name)) for x in ordered)

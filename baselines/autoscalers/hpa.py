@@ -33,11 +33,18 @@ class _WithBehavior(Autoscaler):
 
     @property
     def has_behavior(self) -> bool:
-        """Whether the object has a `behavior`. Without one, the limit going up is max(2n, 4)."""
+        """Whether the object has a `behavior` field, by that setting or by a `scale_` one."""
         return self.behavior or any(name.startswith("scale_") for name in self.changed_settings())
 
     def thousandths(self, concurrency: int) -> int:
-        """The metric's value to aim for on each pod, to the precision of Kubernetes."""
+        """Express `target` in the form that Kubernetes stores, as an `averageValue`.
+
+        Args:
+            concurrency: The requests that one pod serves at once.
+
+        Returns:
+            The metric's target for each pod, in thousandths, rounded up.
+        """
         slots = 1 if self.metric == "rps" else concurrency
         return max(1, math.ceil(round(1000 * self.target * slots, 6)))
 
@@ -97,20 +104,51 @@ class _WithBehavior(Autoscaler):
 
 @dataclass(frozen=True)
 class KubernetesHPA(_WithBehavior):
-    """The Horizontal Pod Autoscaler, on CPU, on a gauge of requests, or on their rate.
+    """A model of Kubernetes' Horizontal Pod Autoscaler, for `replay`, `simulate` and `tune`.
 
-    Every `period` it scales the pods by their metric over `target`, unless that ratio is within
-    `tolerance` of one. It scales down only to the highest recommendation of the last
-    `scale_down_window`, and up only to the lowest of the last `scale_up_window`.
+    Every `period`, it multiplies the number of pods by the ratio of their metric to `target`. Times
+    are in seconds, and the names in brackets below are those of a manifest.
 
-    With `metric="cpu"`, a pod whose every slot is busy uses all the CPU that it requested. With
-    `"requests"` it reads an external gauge of those waiting or in service, and `target` may be
-    above one. With `"waiting"` the gauge leaves out those in service. With `"rps"` it reads the
-    arrivals a second over `rate_window`, and `target` is the rate for each pod. `averaged` makes
-    the gauge or rate a mean over the pods, which the HPA then mistakes for their total.
+    In a run that starts with no pod, it first sets up as many as the mean load needs. A log usually
+    comes from a running service, and a slow climb from one pod would dominate the score.
 
-    Started cold, it first sets up the pods that the mean load calls for, since a log is a window on
-    a running service, and a climb from one pod would dominate its score.
+    Attributes:
+        target: The value to aim for on each pod. For "cpu" it is a utilisation of at most 1
+            (`averageUtilization`). For "requests" and "waiting" it is a multiple of the requests
+            that one pod serves at once. For "rps" it is requests a second.
+        period: The seconds between two decisions of the HPA. This is a setting of the cluster.
+        tolerance: The HPA changes nothing while the ratio of the metric to its target is this close
+            to 1. This is a setting of the cluster.
+        scale_down_window: It scales down only to the highest recommendation of this many seconds
+            (`scaleDown.stabilizationWindowSeconds`).
+        metric: What it measures. "cpu" is the mean fraction of the pods' request slots that were
+            busy. "requests" counts those waiting or in service, "waiting" counts only those that
+            wait, and "rps" is the arrivals a second.
+        min_replicas: The fewest pods, which is at least 1 (`minReplicas`).
+        max_replicas: The most pods, or None (`maxReplicas`). The system's `max_servers` applies
+            too.
+        behavior: Whether the object has a `behavior` field. Changing any `scale_` setting implies
+            one. Without it, one decision can raise n pods to at most max(2n, 4).
+        scale_up_window: It scales up only to the lowest recommendation of this many seconds, from 0
+            to 3600 (`scaleUp.stabilizationWindowSeconds`).
+        scale_up_policies: One to eight limits on how fast it scales up (`scaleUp.policies`). Each
+            is `("Pods" or "Percent", value, seconds)`, with 1 to 1800 seconds.
+        scale_up_select: Which of those limits applies: "Max", "Min" or "Disabled"
+            (`scaleUp.selectPolicy`).
+        scale_down_policies: The limits on how fast it scales down, in the same form.
+        scale_down_select: Which of those limits applies.
+        rate_window: The seconds over which the metric "rps" is measured.
+        averaged: Whether a metric other than "cpu" is a mean over the pods. The HPA takes such a
+            mean for the total, and so runs too few pods.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> hpa = sa.baselines.KubernetesHPA(target=0.5)
+        >>> hpa.recommend(busy=3, ready=4, starting=0)  # 75% busy, where the target is 50%
+        6
     """
 
     target: float = 0.8
@@ -128,7 +166,16 @@ class KubernetesHPA(_WithBehavior):
         self._check_shared()
 
     def recommend(self, busy: float, ready: int, starting: int) -> int:
-        """The pods that CPU calls for, when `busy` of the `ready` ones were busy on average."""
+        """Apply the HPA's rule for CPU once, with no stabilisation window and no rate limit.
+
+        Args:
+            busy: The mean number of busy pods over the last period.
+            ready: The number of ready pods.
+            starting: The number of pods that are still starting.
+
+        Returns:
+            The number of pods that the rule asks for, which is at least 1.
+        """
         current, percent = ready + starting, round(100 * self.target, 9)
         if ready == 0:
             return max(current, 1)
@@ -145,14 +192,55 @@ class KubernetesHPA(_WithBehavior):
 
 @dataclass(frozen=True, kw_only=True)
 class KEDA(_WithBehavior):
-    """A KEDA `ScaledObject`, whose trigger is a gauge of requests, or their rate.
+    """A model of a KEDA `ScaledObject`, for `replay`, `simulate` and `tune`.
 
-    Above zero it is the `KubernetesHPA` on `metric`. Every `polling_interval` it reads the metric
-    itself: it starts one pod if there is a request and no pod, and with `min_replicas=0` it stops
-    them all once no reading has shown a request for `cooldown_period`. With `cached_metrics`, the
-    HPA sees only the latest of those readings.
+    While it has pods, it acts as a `KubernetesHPA`. KEDA also polls the metric itself, to scale to
+    zero and back. Times are in seconds, and the names in brackets below are those of a manifest.
 
-    KEDA has no default threshold, so `target` takes Knative's.
+    Attributes:
+        target: The value to aim for on each pod. It is the trigger's `threshold` divided by the
+            requests that one pod serves at once or, for "rps", the `threshold` itself. KEDA has no
+            default, so this one is Knative's.
+        min_replicas: The fewest pods. With 0 it scales to zero (`minReplicaCount`).
+        max_replicas: The most pods, or None (`maxReplicaCount`). The system's `max_servers` applies
+            too.
+        polling_interval: The whole seconds between polls (`pollingInterval`). A poll that finds a
+            request and no pod starts one.
+        cooldown_period: It scales to zero once no poll has found a request for this many whole
+            seconds (`cooldownPeriod`).
+        period: The seconds between two decisions of the HPA. This is a setting of the cluster.
+        tolerance: The HPA changes nothing while the ratio of the metric to its target is this close
+            to 1. This is a setting of the cluster.
+        scale_down_window: It scales down only to the highest recommendation of this many seconds
+            (`scaleDown.stabilizationWindowSeconds`).
+        metric: What it measures. "requests" counts those waiting or in service, "waiting" counts
+            only those that wait, and "rps" is the arrivals a second.
+        cached_metrics: Whether the HPA sees only the result of the latest poll
+            (`useCachedMetrics`).
+        behavior: Whether the object has a `behavior` field. Changing any `scale_` setting implies
+            one. Without it, one decision can raise n pods to at most max(2n, 4).
+        scale_up_window: It scales up only to the lowest recommendation of this many seconds, from 0
+            to 3600 (`scaleUp.stabilizationWindowSeconds`).
+        scale_up_policies: One to eight limits on how fast it scales up (`scaleUp.policies`). Each
+            is `("Pods" or "Percent", value, seconds)`, with 1 to 1800 seconds.
+        scale_up_select: Which of those limits applies: "Max", "Min" or "Disabled"
+            (`scaleUp.selectPolicy`).
+        scale_down_policies: The limits on how fast it scales down, in the same form.
+        scale_down_select: Which of those limits applies.
+        rate_window: The seconds over which the metric "rps" is measured.
+        averaged: Whether the metric is a mean over the pods. The HPA takes such a mean for the
+            total, and so runs too few pods.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> keda = sa.baselines.KEDA(target=2, cooldown_period=60)
+        >>> print(keda)
+        KEDA(target=2, cooldown_period=60)
+        >>> keda.thousandths(concurrency=5)  # a threshold of 10 requests for each pod
+        10000
     """
 
     target: float = 0.7

@@ -23,18 +23,55 @@ _TENTH_OF_A_MINUTE = _Derived(6.0)
 
 @dataclass(frozen=True)
 class Knative(Autoscaler):
-    """The Knative Pod Autoscaler, on concurrency or the request rate. A pod has a hard limit.
+    """A model of the Knative Pod Autoscaler, for `replay`, `simulate` and `tune`.
 
-    Every `period` it asks for the mean concurrency over `stable_window`, divided by `target`. If
-    the mean over the panic window calls for `panic_threshold` times the ready pods, it panics: it
-    follows the larger of the two and does not scale down, until a stable window has been calm. The
-    panic window is `panic_window_percentage` of the stable one, unless `panic_window` is passed.
-    With `metric="rps"` it follows the arrivals a second, and `target` is the rate for each pod.
+    Every `period`, it asks for enough pods to bring the metric's mean over `stable_window` to
+    `target`. It *panics* if the mean over a shorter window needs far more pods than are ready. It
+    then follows the higher of the two means, and does not scale down until a whole stable window
+    has passed without panic. A request that finds no pod wakes the autoscaler at once.
 
-    A request that finds no pod wakes it at once. The last pod goes after `retention_period`, once
-    the activator has been in the requests' path for `grace_period`. The activator is there while
-    the pods have less room than `target_burst_capacity`. Left unset, that is upstream's 211, so
-    grace ends at once; but with a `grace_period` of your own it is 0, so grace is served in full.
+    Times are in seconds, and the names in brackets below are those of Knative's annotations.
+
+    Attributes:
+        target: The fraction of each pod's request slots to keep busy, at most 1
+            (`target-utilization-percentage`). For "rps" it is the requests a second for each pod.
+        period: The seconds between two decisions. This is a setting of the cluster.
+        stable_window: The seconds over which the metric is averaged (`window`).
+        panic_window: The shorter window, in seconds. By default it follows from
+            `panic_window_percentage`.
+        panic_threshold: It panics if the shorter window needs this many times the ready pods
+            (`panic-threshold-percentage`, divided by 100).
+        grace_period: The seconds for which Knative's activator must have been receiving the
+            requests before the last pod may stop. This is a setting of the cluster.
+        panic_window_percentage: The shorter window as a percentage of `stable_window`, from 1 to
+            100 (`panic-window-percentage`).
+        min_replicas: The fewest pods. With 0 it scales to zero (`min-scale`).
+        max_replicas: The most pods, or None (`max-scale`). The system's `max_servers` applies too.
+        scale_down_delay: The seconds for which demand must stay low before it scales down, up to
+            3600 (`scale-down-delay`).
+        retention_period: The seconds for which the last pod is kept after the decision to scale to
+            zero, up to 3600 (`scale-to-zero-pod-retention-period`).
+        target_burst_capacity: The activator receives the requests while the pods have less spare
+            capacity than this, or always if it is -1 (`target-burst-capacity`). None means
+            Knative's default of 211, with which a small service has no grace period left to wait.
+            If you change `grace_period`, None means 0, so that the whole period applies.
+        max_scale_up_rate: The largest factor by which one decision may multiply the ready pods.
+            This is a setting of the cluster.
+        max_scale_down_rate: The largest factor by which one decision may divide them. This is a
+            setting of the cluster.
+        metric: What it measures. "requests" counts those waiting or in service (Knative's
+            `concurrency`), and "rps" is the arrivals a second.
+
+    Raises:
+        ValueError: A setting is out of range, or the panic window is given in two ways that differ.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> knative = sa.baselines.Knative(stable_window=120, min_replicas=1)
+        >>> knative.panic_window  # 10% of the stable window
+        12.0
+        >>> knative.changed_settings()
+        {'stable_window': 120, 'min_replicas': 1}
     """
 
     target: float = 0.7

@@ -1,4 +1,7 @@
-"""Plots: the paper's figures, policy and gap maps, and replays. Importing this loads Matplotlib."""
+"""Plots of the paper's experiments, of policies and their gaps, and of replayed logs.
+
+All but `redraw` return a Matplotlib figure, which `savefig` writes to a file.
+"""
 
 from .experiments import redraw
 from .gap_maps import gap_map

@@ -200,11 +200,28 @@ def redraw(
     names: Iterable[str] = (),
     on_progress: Callable[[int, int], None] | None = None,
 ) -> list[Path]:
-    """Write each figure as PNG and PDF, and its data as CSV. Returns the files.
+    """Recompute the paper's figures, and write each as PNG and PDF, with its data as CSV.
 
-    `names` picks some of "single", "dual", "unlimited", "omega" and "routing", which are the
-    paper's and the default, or "bursty".
-    `on_progress` is called with the systems solved so far, and their total.
+    Each figure shows the objectives of some simple policies, divided by the optimum.
+
+    Args:
+        folder: Where to write the files. It is made if it is missing.
+        names: The figures to draw. By default these are the paper's five: "single", "dual",
+            "unlimited", "omega" and "routing". There is also "bursty", which is not in the paper.
+        on_progress: A function to call after each system is solved, with the number solved so far
+            and the total.
+
+    Returns:
+        The paths of the files that were written.
+
+    Raises:
+        ValueError: A name is unknown.
+        OSError: A file cannot be written.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> [path.name for path in sa.figures.redraw("out", ["omega"])]
+        ['omega.csv', 'omega.png', 'omega.pdf']
     """
     names = list(dict.fromkeys(names)) or [x for x in EXPERIMENTS if EXPERIMENTS[x].in_paper]
     for name in names:

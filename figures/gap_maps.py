@@ -30,25 +30,37 @@ def gap_map(
     title: str = "Exact gap",
     **keywords: Any,
 ) -> Figure:
-    """Score a policy exactly on a grid of contexts, and outline the range that it trained in.
+    """Draw a policy's exact gap over a grid of arrival rates and setup times.
+
+    Each cell is a system of `ServerAllocContextual-v0`, with μ = 1 and up to eight servers. An
+    outline marks the ranges that the policy was trained on. They are taken from the model's own
+    environment, or else from `env`, or else they are the default ranges.
 
     Args:
-        policy, env: As for `evaluate_suite`. The outline is the range of the model's own
-            environment, or else of `env`, or else the default one.
-        arrival_rates, setup_times: The grid, with two values or more on each side.
+        policy: Any policy that `evaluate_suite` can score exactly.
+        env: The environment, with its wrappers, whose observations the policy expects, as for
+            `evaluate_suite`.
+        arrival_rates: The values of λ, of which there must be at least two.
+        setup_times: The values of Δ, of which there must be at least two.
         delay_weight: ω, which is the same in every cell.
-        title: The start of the title.
-        keywords: `deterministic`, `masked`, `batched` and `scores`, as for `evaluate`.
+        title: The start of the figure's title.
+        **keywords: `deterministic`, `masked`, `batched` and `scores`, as for `evaluate`.
 
     Returns:
-        A Matplotlib figure. Each cell has its gap in percent, and † if it is saturated.
+        A figure with the gap of each cell in percent. A † marks a saturated gap: the policy lets
+            the queue reach the model's cap, so its true gap may be much larger.
 
-    Example:
+    Raises:
+        ValueError: An axis has fewer than two values, or eight servers cannot carry an arrival
+            rate.
+        NoExactScore: The policy has memory.
+
+    Examples:
         >>> import serveralloc as sa
         >>> pool = sa.baselines.FixedPool(4)
         >>> figure = sa.figures.gap_map(pool, arrival_rates=[1, 2], setup_times=[1, 4])
-        >>> len(figure.axes[0].texts)
-        4
+        >>> [cell.get_text() for cell in figure.axes[0].texts]
+        ['72', '17', '51', '8.3']
     """
     rates, times = _grid("arrival_rates", arrival_rates), _grid("setup_times", setup_times)
     systems = [

@@ -30,10 +30,31 @@ _MOST_PANELS, _IN_A_ROW, _LEAST_BELIEF = 8, 5, 0.002
 def policy_map(
     policy: Any, system: Any, name: str = "policy", *, masked: bool | None = None
 ) -> Figure:
-    """Draw any policy that `evaluate` can explain, over the states with most regret and time.
+    """Draw a policy's action in each state beside the optimal action, to show where it loses.
 
-    With a hidden phase it draws any policy by queue and belief, from a run. The optimum itself
-    gets a finer map of its own. `masked` is as for `evaluate`.
+    The policy's map is shaded by each state's contribution to the gap, and the optimum's by the
+    time spent there. Only the states that matter most by those two measures are shown.
+
+    With a hidden phase, the map is made from a simulated run. Its axes are then the number of
+    requests and the probability of a burst. The policy from `solve` gets a finer map of its own.
+
+    Args:
+        policy: A policy in any form that `evaluate` takes. With a hidden phase it may have memory.
+        system: A system, or the environment, with its wrappers, that the policy plays in.
+        name: The title of the policy's map.
+        masked: Whether the policy chooses only among the allowed actions, as for `evaluate`.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: The policy cannot be read as an action in each state, as with an autoscaler.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> figure = sa.figures.policy_map(sa.baselines.OffWhenIdle(), sa.SingleSite())
+        >>> figure.get_suptitle()
+        'Gap 23.147%.  λ = 0.6; μ = 1; Δ = 2; ω = 1; servers: 2'
     """
     policy = plain_policy(policy)
     if isinstance(policy, BeliefPolicy) and policy.system == as_system(system):

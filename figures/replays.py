@@ -13,7 +13,24 @@ _POINTS = 600
 
 
 def replay_figure(results: Mapping[str, Any], title: str = "") -> Figure:
-    """Draw the results of `replay`, by the name of each policy."""
+    """Compare replays: each policy's servers and requests over time, and its cost against its p99.
+
+    Args:
+        results: A dict from each policy's name to its result from `replay`.
+        title: The title of the figure.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> trace, system = sa.Trace(range(100)), sa.SingleSite(1, max_servers=4)
+        >>> pools = {f"{k} servers": sa.baselines.FixedPool(k) for k in (2, 4)}
+        >>> results = {name: sa.replay(pool, trace, system) for name, pool in pools.items()}
+        >>> figure = sa.figures.replay_figure(results, title="Two fixed pools")
+        >>> figure.get_suptitle()
+        'Two fixed pools'
+    """
     with styled():
         figure = Figure(figsize=(11, max(5.5, 0.9 * len(results) + 1)), layout="constrained")
         halves = figure.add_gridspec(1, 2, width_ratios=[3, 2])

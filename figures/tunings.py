@@ -12,7 +12,26 @@ _POINTS = 600
 
 
 def frontier_figure(tuning: Any, title: str = "") -> Figure:
-    """Draw every candidate of `tune` on the earlier part, and its rows on the held-out part."""
+    """Draw server time against the p99 response time, for the settings that `tune` tried.
+
+    The left half shows every candidate on the earlier part of the log, which the search used. The
+    right half shows the reported settings on the later part, which it did not see.
+
+    Args:
+        tuning: The result of `tune`.
+        title: The title of the figure.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> trace = sa.Trace(range(600))
+        >>> tuning = sa.tune(trace, service_time=1, setup_time=5, autoscalers="keda", trials=10)
+        >>> figure = sa.figures.frontier_figure(tuning)
+        >>> [axes.get_title("left") for axes in figure.axes]
+        ['The earlier part, which the search saw', 'The later part, held out']
+    """
     with styled():
         figure = Figure(figsize=(11, 5 + 0.22 * len(tuning.rows)), layout="constrained")
         halves = figure.add_gridspec(1, 2)
@@ -33,7 +52,24 @@ def frontier_figure(tuning: Any, title: str = "") -> Figure:
 
 
 def timeline_figure(tuning: Any, title: str = "") -> Figure:
-    """Draw the load and the replicas of each row of `tune`, over both parts."""
+    """Draw the load and the number of replicas over time, for each setting that `tune` reports.
+
+    Args:
+        tuning: The result of `tune`.
+        title: The title of the figure.
+
+    Returns:
+        A figure with one plot of the load alone, and one for each row of `tuning`. A dashed line
+            marks the start of the part of the log that the search did not see.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> trace = sa.Trace(range(600))
+        >>> tuning = sa.tune(trace, service_time=1, setup_time=5, autoscalers="keda", trials=10)
+        >>> figure = sa.figures.timeline_figure(tuning)
+        >>> len(figure.axes) == 1 + len(tuning.rows)
+        True
+    """
     with styled():
         figure = Figure(figsize=(11, 2.2 + 1.05 * len(tuning.rows)), layout="constrained")
         first, *strips = figure.subplots(1 + len(tuning.rows), sharex=True)

@@ -48,7 +48,7 @@ def public_names():
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = _described(thing)
             found |= _members(path, thing) if inspect.isclass(thing) else {}
-    for path, kind in _returned_classes().items():
+    for path, kind in returned_classes().items():
         found |= _members(path, kind)
     agents = import_module("serveralloc.agents").AGENTS
     for name, agent in agents.items():
@@ -59,7 +59,7 @@ def public_names():
     return found
 
 
-def _returned_classes():
+def returned_classes():
     """The classes that users meet as results, by the way to one, since no module exports them."""
     tuning = get_type_hints(sa.tune)["return"]
     (row,) = get_args(get_type_hints(tuning)["rows"])

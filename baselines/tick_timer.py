@@ -62,17 +62,20 @@ class TickTimer(NamedTuple):
         """From the chain over states and stages, at caps that do not matter."""
         if self.stages > _MOST_STAGES:
             raise ValueError(
-                f"under bursts a timer is scored with at most {_MOST_STAGES:,} stages, and one "
-                f"that is not random has a stage for each of its {self.stages:,} ticks; set stages"
+                f"under bursts, a timer can be scored with at most {_MOST_STAGES:,} stages, and "
+                f"this one has {self.stages:,}. A timer of fixed length has a stage for each tick; "
+                "set stages to a smaller number"
             )
         seen = with_phase_visible(system)
         caps = first_caps(seen)
         while True:
             model = Model(seen, caps)
             states, afterstates, time = self._time_in(model)
-            share = np.bincount(states, time, model.n_states)
-            if (caps := caps_for_rule(model, np.arange(model.n_states), share)) == model.caps:
-                at_cap = float(share[model.at_request_cap].sum())
+            time_fractions = np.bincount(states, time, model.n_states)
+            if (
+                caps := caps_for_rule(model, np.arange(model.n_states), time_fractions)
+            ) == model.caps:
+                at_cap = float(time_fractions[model.at_request_cap].sum())
                 return Capped(*measures_in(model, afterstates, time), at_cap)
 
     def _time_in(self, model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -19,11 +19,11 @@ from ..model import Model, sparse_rows
 ROUNDING = 4e-15
 """The relative error that rounding leaves in v."""
 
-# The incumbent action stays unless another is better by this share of g, plus rounding.
+# The incumbent action stays unless another is better by this fraction of g, plus rounding.
 _TIE = 1e-12
 # States at a time, where each needs a row of numbers.
 _CHUNK = 2**13
-# Extrapolation stops at this mean residual, as a share of g.
+# Extrapolation stops at this mean residual, as a fraction of g.
 _NEAR, _MOST_EXTRAPOLATIONS = 3e-6, 14
 
 Extrapolation = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, float, float]]
@@ -85,16 +85,21 @@ class Bellman:
         return minimise_over(self.options, np.minimum(*grids) if len(grids) == 2 else grids[0])
 
     def look_ahead(
-        self, w: np.ndarray, gain: float, improvable_share: float, extrapolate: Extrapolation | None
+        self,
+        w: np.ndarray,
+        gain: float,
+        improvable_fraction: float,
+        extrapolate: Extrapolation | None,
     ) -> np.ndarray:
         """The w after some sweeps of value iteration, which save evaluations.
 
-        `improvable_share` is that of all states. Far from the optimum the sweeps may `extrapolate`,
-        which can go wrong. Without that, the best policy for the result is no worse than before.
+        `improvable_fraction` is the fraction of states whose action can be improved. Far from the
+        optimum the sweeps may `extrapolate`, which can make the next policy worse. Without
+        extrapolation, the best policy for the result is no worse than the present one.
         """
         base = self.net_cost(gain)
         w = self._after_sweeps(w, base)
-        is_far = improvable_share > 0.001
+        is_far = improvable_fraction > 0.001
         if is_far and extrapolate and (ahead := self._accelerate(w, gain, extrapolate)) is not None:
             return ahead
         for _ in range(4 if is_far else 1):

@@ -23,12 +23,12 @@ _SCALED_DOWN_LOAD = 16
 
 
 def has_unset_caps(system: System) -> bool:
-    """Whether any cap is ours to choose."""
+    """Whether the solver has to choose any cap."""
     return system.max_requests is None or any(_below_limits(system, first_caps(system)))
 
 
 def first_caps(system: System) -> Caps:
-    """Caps that usually suffice for the optimum. Explicit ones are kept, up to a huge model."""
+    """Caps that usually suffice for the optimum. Explicit ones are kept, unless they are huge."""
     needed = _needed_servers(system)
     limits = (site.max_servers for site in sites_of(system))
     in_full = [cap if math.isinf(x) else int(x) for cap, x in zip(needed, limits, strict=True)]
@@ -37,7 +37,7 @@ def first_caps(system: System) -> Caps:
 
 
 def _needed_servers(system: System) -> list[int]:
-    """Well more than the load, because the optimum races setups, or else the limit."""
+    """Far more than the load, since the optimum starts spare setups and cancels the slowest."""
     limits = [site.max_servers for site in sites_of(system)]
     if phases_of(system):  # its limit sets the tick rate, and so always matters
         return [int(limits[0])]
@@ -137,18 +137,18 @@ def at_chosen_server_cap(model: Model, afterstates: np.ndarray) -> np.ndarray:
     return full[afterstates % model.n_states // space.shape[1]]
 
 
-def caps_for_optimum(model: Model, optimum: Optimum, share: np.ndarray) -> Caps:
+def caps_for_optimum(model: Model, optimum: Optimum, time_fractions: np.ndarray) -> Caps:
     """The model's caps, grown where they are estimated to move the optimum.
 
-    `share` is the optimal policy's share of time in each state.
+    `time_fractions` is the optimal policy's fraction of time in each state.
     """
     space, values, w = model.space, optimum.values, optimum.afterstate_values
-    tolerance = _TRUNCATION * (share @ model.cost[optimum.afterstates])
+    tolerance = _TRUNCATION * (time_fractions @ model.cost[optimum.afterstates])
 
     # An arrival turned away saves about the most that one more request costs anywhere.
     joined = model.targets[: model.n_states, : 3 * space.sites : 3]
     worth = np.abs(values[joined] - values[:, None]).max()
-    dropped = share[model.at_request_cap].sum() * model.arrival_rate * worth
+    dropped = time_fractions[model.at_request_cap].sum() * model.arrival_rate * worth
 
     # One more server would gain about what the last one does.
     forgone = []
@@ -160,14 +160,14 @@ def caps_for_optimum(model: Model, optimum: Optimum, share: np.ndarray) -> Caps:
         setups[:, site] -= setups[:, site] > 0
         fewer = afterstates + (space.fleet_index(ready, setups) - fleet) * space.shape[1]
         gain = np.clip(w[fewer] - w[afterstates], 0, worth)
-        forgone.append(share[full] @ (model.total_rate[afterstates] * gain))
+        forgone.append(time_fractions[full] @ (model.total_rate[afterstates] * gain))
     return _grown(model, dropped / tolerance, np.array(forgone) / tolerance)
 
 
-def caps_for_rule(model: Model, afterstates: np.ndarray, share: np.ndarray) -> Caps:
+def caps_for_rule(model: Model, afterstates: np.ndarray, time_fractions: np.ndarray) -> Caps:
     """The model's caps, grown where a policy that needs no caps still meets them."""
-    at_requests = share[model.at_request_cap].sum() * model.caps.requests
-    at_servers = share @ at_chosen_server_cap(model, afterstates) * model.caps.requests
+    at_requests = time_fractions[model.at_request_cap].sum() * model.caps.requests
+    at_servers = time_fractions @ at_chosen_server_cap(model, afterstates) * model.caps.requests
     return _grown(model, at_requests / _RULE_TRUNCATION, at_servers / _RULE_TRUNCATION)
 
 

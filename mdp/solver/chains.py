@@ -1,7 +1,7 @@
 """Where a Markov chain spends its time in the long run, from the empty system.
 
 A policy's chain can have several closed classes, which we find from its graph. The probability of
-ending in each comes from the visits to the transient states. The shares within one come from the
+ending in each comes from the visits to the transient states. The time within one comes from the
 visits between two returns to a *reference* state.
 
 A learned policy often has *traps*: sets of states that it leaves once in 1e20 steps or so, which
@@ -36,9 +36,9 @@ _STOP, _MOST_LOST = 1e13, 1e-15
 _QUICK_WORK, _MOST_WORK = 1.2e11, 5e13
 _PER_TRANSITION, _PER_STATE, _PER_LU = 4e3, 2e5, 5e7
 
-_TOO_DEEP = (
-    "the policy's chain has traps that it leaves too rarely for floating point to tell where it "
-    "stays in the long run; estimate_gap can measure a run of it"
+_TRAPS_MESSAGE = (
+    "the policy's Markov chain has traps (sets of states that it almost never leaves) that are "
+    "left too rarely for floating point to give an exact score; use estimate_gap instead"
 )
 
 
@@ -53,7 +53,7 @@ def choices_of(actions: np.ndarray, model: Model) -> Choices:
 
 
 def occupancy(model: Model, choices: Choices, *, quick: bool = False) -> np.ndarray:
-    """The long-run share of time in each state that a policy sees, if it starts from empty.
+    """The long-run fraction of time in each state that a policy sees, if it starts from empty.
 
     Args:
         model: The model that the policy plays in.
@@ -62,18 +62,18 @@ def occupancy(model: Model, choices: Choices, *, quick: bool = False) -> np.ndar
             chain's graph before it is done, so every machine refuses the same chains.
 
     Returns:
-        The shares, by state. They add up to one.
+        The fractions, by state. They add up to one.
 
     Raises:
         ArithmeticError: The chain takes too much work or memory, or its traps are beyond the range
             of floating point.
 
-    Example:
+    Examples:
         >>> from serveralloc.mdp import Action, Caps, SingleSite
         >>> model = Model(SingleSite(0.5, max_servers=1), Caps(40, (1,), (1,)))
         >>> always_on = choices_of(np.full(model.n_states, Action.IA), model)
-        >>> share = occupancy(model, always_on, quick=True)
-        >>> round(float(share @ model.requests), 6)  # as in M/M/1
+        >>> time_fractions = occupancy(model, always_on, quick=True)
+        >>> round(float(time_fractions @ model.requests), 6)  # as in M/M/1
         1.0
     """
     full, seen, limit = model.full, model.n_states, _work_limit(quick)
@@ -92,7 +92,7 @@ def occupancy(model: Model, choices: Choices, *, quick: bool = False) -> np.ndar
 def _work_limit(quick: bool) -> WorkLimit:
     if quick:
         return WorkLimit(_QUICK_WORK, "would take more than a few seconds to score exactly")
-    return WorkLimit(_MOST_WORK, "is too large to score exactly; estimate_gap can measure a run")
+    return WorkLimit(_MOST_WORK, "is too large to score exactly; use estimate_gap instead")
 
 
 def reached_from(chain: sparse.csr_array, starts: np.ndarray) -> np.ndarray:
@@ -108,12 +108,12 @@ def long_run(
     model: Model | None = None,
     limit: WorkLimit | None = None,
 ) -> np.ndarray:
-    """The share of time in each state of a chain of rates, which starts as `probabilities` say.
+    """The fraction of time in each state of a chain of rates, which starts as `probabilities` say.
 
     If its states are those of a `model`, their counts give a good order of elimination.
     """
     chain.eliminate_zeros()
-    share, reached = np.zeros(chain.shape[0]), reached_from(chain, starts)
+    time_fractions, reached = np.zeros(chain.shape[0]), reached_from(chain, starts)
     chain = _within(chain, reached)
     chain.sum_duplicates()
     leaving = chain.sum(axis=1)
@@ -125,8 +125,8 @@ def long_run(
     for members, probability in zip(classes, ends, strict=True):
         time = _stationary(_within(chain, members), model, reached[members], limit)
         time /= leaving[members]
-        share[reached[members]] = probability * time / time.sum()
-    return share
+        time_fractions[reached[members]] = probability * time / time.sum()
+    return time_fractions
 
 
 def _within(chain: sparse.csr_array, states: np.ndarray) -> sparse.csr_array:
@@ -165,7 +165,7 @@ def _absorption(
             entered = first + visits @ chain
             ends = np.array([entered[members].sum() for members in classes], dtype=float)
             return ends / ends.sum()
-    raise ArithmeticError(_TOO_DEEP)
+    raise ArithmeticError(_TRAPS_MESSAGE)
 
 
 def _stationary(
@@ -192,7 +192,7 @@ def _stationary(
         if _is_rarely_stopped(common):
             visits[~is_other] = 1
             return (visits / visits.sum()).astype(float)
-    raise ArithmeticError(_TOO_DEEP)
+    raise ArithmeticError(_TRAPS_MESSAGE)
 
 
 def _stop_probability(dtype: Any) -> Any:

@@ -181,7 +181,10 @@ class PoolSolver:
     @cached_property
     def _direct(self) -> BlockSolver:
         if (rows := self._matrix.shape[0]) > _MOST_FACTORISED:
-            raise ArithmeticError(f"a chain of {rows:,} states mixes too slowly to solve")
+            raise ArithmeticError(
+                f"the solver met a Markov chain of {rows:,} states that mixes too slowly for its "
+                "iterative method, and is too large to factorise; lower max_servers or max_setups"
+            )
         return BlockSolver(self._matrix)
 
 

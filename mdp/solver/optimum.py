@@ -21,7 +21,7 @@ from .hidden import BeliefValues, check_belief_model_size, solve_hidden
 from .policy_iteration import Optimum, iterate_policies
 
 NEGLIGIBLE = 1e-6
-"""The share of time at the cap on requests above which a result depends on that cap."""
+"""The fraction of time at the cap on requests above which a result depends on that cap."""
 
 _UNCERTIFIED = 1e-4
 
@@ -75,9 +75,9 @@ class Solution(Performance):
 
 
 class Solved(NamedTuple):
-    """A solution, its model, its values, and its share of time in each state.
+    """A solution, its model, its values, and the `share` of time in each state.
 
-    With a hidden phase, the shares are those of the optimum that sees it.
+    With a hidden phase, `share` is that of the optimal policy that can see the phase.
     """
 
     model: Model
@@ -92,7 +92,7 @@ class Solved(NamedTuple):
 
     @property
     def width(self) -> float:
-        """How far above `least` the optimum may lie, as a share of it."""
+        """How far above `least` the optimum may lie, as a fraction of it."""
         return self.solution.objective / self.least - 1
 
 
@@ -199,16 +199,19 @@ def solve_model(model: Model, progress: Progress | None = None) -> Solved:
         with Progress() as progress:
             progress.at(model.n_states, "starting")
             return solve_model(model, progress)
-    optimum, share = iterate_policies(model, progress)
+    optimum, time_fractions = iterate_policies(model, progress)
     afterstates = optimum.afterstates
-    if share is None:
+    if time_fractions is None:
         progress.at(model.n_states, "measuring the optimal policy")
-        share = occupancy(model, (np.arange(model.n_states), afterstates, np.ones(model.n_states)))
-    objective, response_time, cost = measures_in(model, afterstates, share)
+        time_fractions = occupancy(
+            model, (np.arange(model.n_states), afterstates, np.ones(model.n_states))
+        )
+    objective, response_time, cost = measures_in(model, afterstates, time_fractions)
     if (width := 1 - optimum.lower_bound / objective) > _UNCERTIFIED:
         warn(
-            f"this optimum is certified only to {width:.1g} of its value; the system's rates may "
-            "lie too many orders of magnitude apart"
+            f"this optimum is certified only to a relative error of {width:.1g}, which is how far "
+            "its lower bound lies below it; the system's rates may lie too many orders of "
+            "magnitude apart"
         )
     solution = Solution(
         objective,
@@ -216,7 +219,7 @@ def solve_model(model: Model, progress: Progress | None = None) -> Solved:
         cost,
         lower_bound=min(optimum.lower_bound, objective),
         caps=model.caps,
-        cap_probability=float(share[model.at_request_cap].sum()),
+        cap_probability=float(time_fractions[model.at_request_cap].sum()),
         policy=PolicyTable(model.system, model.caps, model.actions_to(afterstates)),
     )
-    return Solved(model, solution, optimum, share)
+    return Solved(model, solution, optimum, time_fractions)

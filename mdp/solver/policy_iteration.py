@@ -12,11 +12,11 @@ from .linear_systems import BlockSolver, fleets_if_large
 from .pool_bellman import PoolBellman, is_large_pool
 
 _MOST_ITERATIONS = 500
-# The optimum is far while a step saves more than this share of the price of a server.
+# The optimum is far while a step saves more than this fraction of the price of a server.
 _FAR = 0.01
 _RESTART = 1e-11
 _MOST_ROUNDS = 12
-# Where a step of inverse iteration moves the shares by less than this, about its square is left.
+# Where a step of inverse iteration moves the result by less than this, about its square is left.
 _CONVERGED = 1e-7
 
 
@@ -30,7 +30,7 @@ class Optimum(NamedTuple):
 
 
 def iterate_policies(model: Model, progress: Progress) -> tuple[Optimum, np.ndarray | None]:
-    """The optimum of `model`, and its share of time in each state if that comes for free.
+    """The optimum of `model`, and its fraction of time in each state if the last solve gives that.
 
     Raises:
         ArithmeticError: The iteration does not converge.
@@ -49,19 +49,21 @@ def iterate_policies(model: Model, progress: Progress) -> tuple[Optimum, np.ndar
         )
         if not len(improvable):
             bound = bellman.lower_bound(values, w, gain)
-            return Optimum(afterstates, values, w, bound), evaluation.shares()
+            return Optimum(afterstates, values, w, bound), evaluation.time_fractions()
         del values
 
         # Steps without extrapolation never make the policy worse, so the iteration ends.
         is_far = gain < least_gain - _FAR * model.system.service_rate
         least_gain = min(least_gain, gain)
         extrapolate = evaluation.extrapolate if is_far else None
-        improvable_share = len(improvable) / model.n_states
+        improvable_fraction = len(improvable) / model.n_states
         # Passes by level can stall near a poor policy, so every other step makes none.
-        is_plain = is_large_pool(model) and step > 3 and step % 2 == 0 and improvable_share > 0.003
+        is_plain = (
+            is_large_pool(model) and step > 3 and step % 2 == 0 and improvable_fraction > 0.003
+        )
         scores = w
         if not is_plain:
-            ahead = bellman.look_ahead(w, gain, improvable_share, extrapolate)
+            ahead = bellman.look_ahead(w, gain, improvable_fraction, extrapolate)
             if len(later := bellman.improvable(afterstates, ahead, gain)):
                 scores, improvable = ahead, later
             del ahead
@@ -130,13 +132,13 @@ class PolicyEvaluation:
         change[self._used] = step
         return change[self._afterstates], more_gain, float(np.abs(residual / self._sojourn).mean())
 
-    def shares(self) -> np.ndarray | None:
-        """The share of time in each state, if the factors at hand give it to full precision."""
+    def time_fractions(self) -> np.ndarray | None:
+        """The fraction of time in each state, if the factors at hand give it to full precision."""
         if not self._solver.is_direct:
             return None
         rows = np.arange(len(self._used))
         from_start = self._visits(rows == self._start)
-        # From a state that recurs, the others get no share at all.
+        # From a state that recurs, the others get exactly zero.
         rough = self._visits(rows == from_start.argmax())
         visits = self._visits(rough)
         if not np.abs(from_start - visits).sum() + np.abs(rough - visits).sum() < _CONVERGED:
@@ -153,7 +155,7 @@ class PolicyEvaluation:
         return step - more_gain * self._per_gain, more_gain
 
     def _visits(self, start: np.ndarray) -> np.ndarray:
-        """The share of events in each afterstate, if the chain restarts as `start` says."""
+        """The fraction of events in each afterstate, if the chain restarts as `start` says."""
         visits = self._solver.solve(start.astype(float), transposed=True)
         return np.asarray(visits / visits.sum())
 

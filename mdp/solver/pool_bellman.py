@@ -96,7 +96,11 @@ class PoolBellman(Bellman):
         return values
 
     def look_ahead(
-        self, w: np.ndarray, gain: float, improvable_share: float, extrapolate: Extrapolation | None
+        self,
+        w: np.ndarray,
+        gain: float,
+        improvable_fraction: float,
+        extrapolate: Extrapolation | None,
     ) -> np.ndarray:
         """The w after some passes of value iteration, in which each level sees the one before.
 
@@ -111,7 +115,9 @@ class PoolBellman(Bellman):
         ]
         # About the time that a pass covers. Too much only slows the gain.
         elapsed = 2 * waits * self.sojourn[self._typical]
-        for done in range(int((2.5 if improvable_share > 0.01 else 1) * self._useful_levels**0.5)):
+        for done in range(
+            int((2.5 if improvable_fraction > 0.01 else 1) * self._useful_levels**0.5)
+        ):
             before = w[self._typical]
             if done:
                 self._sweep_without_setups(grid, base, waits)

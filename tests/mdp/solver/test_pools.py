@@ -130,7 +130,7 @@ def test_shares_are_not_read_from_the_factors_where_the_chain_has_two_ends():
     n, m, a = model.space.states.T
     actions = np.where((m == 0) & (a < 1 + (n > 1)), sa.mdp.Action.IA, sa.mdp.Action.NC)
     afterstates = model.resolve(np.arange(model.n_states), actions)[1]
-    assert PolicyEvaluation(Bellman(model), afterstates).shares() is None
+    assert PolicyEvaluation(Bellman(model), afterstates).time_fractions() is None
 
 
 def test_a_slow_solve_reports_on_standard_error_and_a_quick_one_does_not(monkeypatch, capsys):

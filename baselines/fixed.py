@@ -95,10 +95,13 @@ class FixedPool(SingleSiteBaseline, Rule):
         site = self.single_site(system)
         if self.servers > sites_of(site)[0].max_servers:
             raise self.misfit(
-                f"it keeps {self.servers} servers, and max_servers={site.max_servers}"
+                f"it keeps {self.servers} servers, more than max_servers={site.max_servers}"
             )
         if site.arrival_rate >= self.servers * site.service_rate:
-            raise self.misfit(f"{self.servers} server(s) cannot carry the load")
+            raise self.misfit(
+                f"{self.servers} server(s) cannot carry the load of {site.arrival_rate:g} requests "
+                f"per unit of time at service_rate={site.service_rate:g}"
+            )
 
     def actions(self, n: np.ndarray, m: np.ndarray, a: np.ndarray) -> np.ndarray:
         return toward(self.servers, m, a)

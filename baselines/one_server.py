@@ -197,7 +197,7 @@ class AllTogether(_Holding):
         if site.max_servers is None:
             raise self.misfit("it would start unlimited servers; set max_servers")
         if (site.max_setups or math.inf) < site.max_servers:
-            raise self.misfit(f"it starts all servers at once, and max_setups={site.max_setups}")
+            raise self.misfit(f"it starts all servers at once, but max_setups={site.max_setups}")
 
     def closed_form(
         self, lam: float, mu: float, delta: float, system: SingleSite

@@ -109,7 +109,9 @@ class Balanced(_FixedSplit):
     def rate_sent(self, system: TwoSite) -> float:
         (first, second), (here, there) = system.arrival_rates, system.max_servers
         if (here is None) != (there is None):
-            raise self.misfit("only one site has a limit on servers, so no load is balanced")
+            raise self.misfit(
+                "it splits the load in proportion to max_servers, but only one site has a limit"
+            )
         here, there = here or 1, there or 1
         rate = (first * there - second * here) / (here + there)
         if rate < -1e-12 * first:

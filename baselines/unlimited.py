@@ -33,7 +33,7 @@ class ServerPerRequest(SingleSiteBaseline, Timed):
     def check_playable(self, system: System) -> None:
         super().check_playable(system)
         if (limit := self.single_site(system).max_setups) is not None:
-            raise self.misfit(f"it needs any number of setups at once, and max_setups={limit}")
+            raise self.misfit(f"it needs any number of setups at once, but max_setups={limit}")
 
     def controller(self, plant: Engine, system: System) -> Controller:
         pool = plant.pools[0]
@@ -91,7 +91,7 @@ class Reactive(SingleSiteBaseline, Rule):
         super().check_playable(system)
         limit = self.single_site(system).max_setups
         if limit is not None and limit < self.max_setups:
-            raise self.misfit(f"it runs {self.max_setups} setups at once, and max_setups={limit}")
+            raise self.misfit(f"it runs {self.max_setups} setups at once, but max_setups={limit}")
 
     def actions(self, n: np.ndarray, m: np.ndarray, a: np.ndarray) -> np.ndarray:
         return toward(np.minimum(n, m + self.max_setups), m, a)

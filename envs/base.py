@@ -25,8 +25,8 @@ from ..mdp.systems import (
 _PARAMETERS = {field.name for kind in KINDS for field in dataclasses.fields(kind)}
 
 ACCESS_HOOK: ContextVar[Callable[[Any, str], None] | None] = ContextVar("access", default=None)
-"""If set, it is called with an environment and "read", "reset" or "context" (a reset that asks
-for one), whenever one of those happens."""
+"""Lets the scorer watch environments. If set, it is called with the environment and "read" when the
+state is read, "reset" at a reset, and "context" when a reset asks for a context."""
 
 
 class BaseEnv:
@@ -108,7 +108,8 @@ def _parameter(name: str) -> property:
         system = getattr(env, "_system", None)
         if isinstance(system, ManySystems):
             raise AttributeError(
-                f"an environment's {name} is read-only; reset(options={{'context': ...}}) sets it"
+                f"an environment's {name} is read-only; to choose it for an episode, call "
+                "reset(options={'context': ...})"
             )
         held = getattr(system, name, value)
         if not np.array_equal(held, value):

@@ -63,7 +63,10 @@ def context_of(system: System) -> Context:
         )
     context = Context.of(np.array([getattr(system, name) for name in _NAMES]), system.service_rate)
     if np.abs(context.shown).max() > MOST_SHOWN:
-        raise ValueError(f"{describe(system)} is too far from the default ranges to be shown")
+        raise ValueError(
+            f"the system ({describe(system)}) is too far from the default ranges: its context "
+            "would lie outside the observation space"
+        )
     return context
 
 
@@ -106,7 +109,7 @@ class ContextDistribution(ManySystems):
 
     @cached_property
     def caps(self) -> Caps:
-        """Those of all the contexts. Below them, dropping work at the cap could pay."""
+        """Caps for all the contexts, high enough that dropping work at the cap never pays."""
         each = [first_caps(self.system_in(values)) for values in self._extremes]
         requests = self.template.max_requests or _CAP_MARGIN * max(x.requests for x in each)
         if self.template.max_requests is None and self != _DEFAULT:
@@ -128,8 +131,9 @@ class ContextDistribution(ManySystems):
         needed, caps = first_caps(system), self.caps
         if needed.requests > caps.requests or needed.servers > caps.servers:
             raise ValueError(
-                f"{describe(system)} needs {needed}, and this environment has {caps}, where "
-                "dropping work could pay; make it with ranges= or contexts= that hold this context"
+                f"the context ({describe(system)}) needs {needed}, but this environment has only "
+                f"{caps}, so dropping work at the cap could pay; make the environment with "
+                "ranges= or contexts= that include this context"
             )
         return context_of(system).values
 

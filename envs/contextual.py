@@ -96,7 +96,7 @@ class ContextualBase(BaseEnv):
         return self._distribution.requested(context, copies) if self._is_drawing() else None, others
 
     def _shaped_reward(self, rewards: Any, mean_ticks: Any, steps: int = 1) -> Any:
-        """Costs count in each context's own unit, and time in its mean gaps between arrivals."""
+        """Measure cost in the context's `cost_unit`, and time in mean times between arrivals."""
         context = self._context()
         arrivals = mean_ticks * context.values.T[0] / self._chain.dynamics.tick_rate
         return self._centre(rewards / context.cost_unit, arrivals, steps)

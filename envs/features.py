@@ -52,5 +52,8 @@ def feature_space(observation_space: gym.Space, env: Any) -> gym.spaces.Box:
     with suppress(TypeError):
         has_phase = shape == (4,) and shows_phase(as_system(env))
     if not has_phase and shape not in ((3,), (6,)):
-        raise ValueError(f"features are made from raw counts, not from {observation_space}")
+        raise ValueError(
+            f"features are made from raw counts, not from {observation_space}; apply Features "
+            "before any other observation wrapper, and not to a shaped environment"
+        )
     return gym.spaces.Box(-4, 4, features(np.zeros(shape)).shape, np.float32)

@@ -12,8 +12,10 @@ from .dynamics import Dynamics
 
 
 class RegretMeter:
-    """The `totals` of some copies. With a hidden phase it tracks their beliefs, from what they
-    show, so that a regret says nothing of the phase.
+    """Adds up the regret of each copy in `totals`.
+
+    With a hidden phase it uses each copy's belief, which follows from the observations alone. So
+    the regret does not reveal the phase.
     """
 
     def __init__(self, dynamics: Dynamics, copies: int) -> None:

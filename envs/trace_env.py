@@ -54,7 +54,8 @@ class EngineChain:
         """Start a new run, with a generator of its own."""
         if np.any(requested_state(options)):
             raise ValueError(
-                "ServerAllocTrace-v0 always starts empty; the other ids take the option 'state'"
+                "ServerAllocTrace-v0 always starts empty; only the other environments take the "
+                "option 'state'"
             )
         episode = np.random.default_rng(rng.integers(2**63))
         self.running, self.event = start_engine(self.system, episode, *self.workload), None

@@ -80,8 +80,8 @@ def transitions(system: Any) -> Transitions:
     model = dynamics.model
     if model.is_hidden:
         raise ValueError(
-            "with a hidden phase the observations are no Markov chain; set phase_visible=True for "
-            "the chain behind them, whose last count is the phase"
+            "with a hidden phase, the observations do not form a Markov chain; set "
+            "phase_visible=True to get the underlying chain, whose states end with the phase"
         )
     events = sparse.csr_array(model.rate_matrix() / model.tick_rate)
     matrices = []

@@ -156,8 +156,8 @@ class _RegretInInfo:
             return np.array(base._total_regret() if is_ours else base.call("_total_regret"))
         except AttributeError:
             raise TypeError(
-                "regret needs one of the ids whose optimum is known, which ServerAllocTrace-v0 is "
-                "not"
+                "RecordRegret needs an environment whose optimum is known; use any of this "
+                "package's environments except ServerAllocTrace-v0"
             ) from None
 
     def _since_last(self) -> dict[str, Any]:

@@ -30,7 +30,7 @@ class Performance:
 
 @dataclass(frozen=True)
 class Capped(Performance):
-    """Measures from a chain with a cap on requests, and the share of time at that cap."""
+    """Measures from a chain with a cap on requests, and the fraction of time at that cap."""
 
     cap_probability: float
 
@@ -45,6 +45,6 @@ def measures(system: System, requests: float, cost: float) -> tuple[float, float
 def measures_in(
     model: Model, afterstates: np.ndarray, time: np.ndarray
 ) -> tuple[float, float, float]:
-    """The fields of a `Performance`, from the share of time in each of some afterstates."""
+    """The fields of a `Performance`, from the fraction of time in each of some afterstates."""
     requests, cost = time @ model.requests[afterstates], time @ model.server_cost[afterstates]
     return measures(model.system, requests, cost)

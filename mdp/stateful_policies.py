@@ -13,7 +13,7 @@ from .model import Model
 from .performance import Capped
 from .systems import System
 
-# Apart from any seed that a user gives an environment, whose draws must not be the policy's too.
+# Unlike any seed that a user would give an environment, so that the two never draw alike.
 _SEED = (0, 0, 104_729)
 
 
@@ -148,8 +148,8 @@ class BeliefPolicy(StatefulPolicy):
             ValueError: Always. Call `solve` again where you need the policy.
         """
         raise ValueError(
-            "the optimum for a hidden phase tracks a belief, so it is no table and cannot be "
-            "saved; solve the system again where you need it"
+            "the optimal policy for a hidden phase tracks a belief, so it is not a table and "
+            "cannot be saved; call solve() again where you need it"
         )
 
     def __repr__(self) -> str:
@@ -160,8 +160,8 @@ class BeliefPolicy(StatefulPolicy):
         # The simulator has no cap on requests.
         state = self._space.find([n if n <= most else most - 1, m, a])
         if state is None:
-            raise ValueError(f"the state {counts} has more servers than {self.system}")
-        # A queue that jumps has met the start of an episode.
+            raise ValueError(f"the state {counts} has more servers than {self.system} allows")
+        # A tick changes the queue by at most one, so a larger jump means that an episode has begun.
         if past is None or abs(n - past[0][0]) > 1:
             belief = self._filter.prior
         else:

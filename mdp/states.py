@@ -103,11 +103,11 @@ class StateSpace:
             raise ValueError(
                 f"the model needs {caps.n_states:,} states ({caps.requests:,} requests, "
                 f"{servers} servers), past the limit of {limit:,}; lower max_requests, "
-                "max_servers or max_setups. Where caps are unset, a lighter load or a larger "
-                "delay_weight shrinks them"
+                "max_servers or max_setups. If you left those unset, a lighter load or a larger "
+                "delay_weight makes the model smaller"
             )
 
-    # These two follow from the caps, since spaces in users' pickles lack them.
+    # These two are computed on demand, because the pickles of release 0.1 do not hold them.
     @cached_property
     def width(self) -> int:
         """The counts in an observation."""
@@ -115,7 +115,7 @@ class StateSpace:
 
     @cached_property
     def phase(self) -> np.ndarray:
-        """By fleet."""
+        """The phase of each fleet."""
         return np.repeat(np.arange(self.caps.phases), self.shape[0] // self.caps.phases)
 
     @cached_property

@@ -159,7 +159,7 @@ _Kind = TypeVar("_Kind", bound=System)
 
 
 class ManySystems:
-    """Stands where an environment keeps its system, if it draws a new one at each reset."""
+    """What an environment holds in place of a system, if it draws a new one at each reset."""
 
 
 class Site(NamedTuple):
@@ -171,7 +171,7 @@ class Site(NamedTuple):
 
 
 def sites_of(system: System) -> tuple[Site, ...]:
-    """Any system as a row of sites with mean rates, so that code need not tell the kinds apart."""
+    """The sites of any kind of system, each with its mean arrival rate."""
     if isinstance(system, BurstySite):
         mean = np.average(system.arrival_rates, weights=system.phase_times)
         return (Site(float(mean), system.max_servers, math.inf),)
@@ -191,7 +191,7 @@ class Phases(NamedTuple):
 
     @property
     def shares(self) -> np.ndarray:
-        """The long-run share of time in each phase."""
+        """The long-run fraction of time in each phase."""
         return np.array(self.times) / sum(self.times)
 
     def warn_if_few_in(self, time: float) -> None:
@@ -199,7 +199,7 @@ class Phases(NamedTuple):
         if (bursts := time / sum(self.times)) < _FEWEST_BURSTS:
             warn(
                 f"a run of this length meets about {bursts:.2g} bursts, so its estimate and its "
-                f"interval may both be far off; it needs {_FEWEST_BURSTS} or more"
+                f"interval may both be far off; make it long enough for {_FEWEST_BURSTS} or more"
             )
 
 
@@ -279,8 +279,9 @@ def as_system(source: Any) -> System:
     if isinstance(system, ManySystems):
         raise ValueError(
             "this environment draws a new system at each reset. To score a policy on the test "
-            'systems, call evaluate_suite(policy, env, "contextual"); for one system, pin it with '
-            'gym.make("ServerAllocContextual-v0", scenario="context-3") or system='
+            'systems, call evaluate_suite(policy, env, "contextual"). To pin it to one system, '
+            "pass scenario= or system=, as in "
+            'gym.make("ServerAllocContextual-v0", scenario="context-3")'
         )
     if not isinstance(system, System):
         # An environment of the user's own may name its system.
@@ -291,8 +292,8 @@ def as_system(source: Any) -> System:
             hint = "; leaderboard.SCENARIOS has the scenarios by name"
         elif hasattr(source, "get_env_attr"):
             hint = (
-                "; for Tianshou pass one Gymnasium environment, inside TransformObservation(env, "
-                "envs.obs_rms.norm, None) if the policy was trained behind VectorEnvNormObs"
+                "; for Tianshou, pass one Gymnasium environment. If the policy was trained with "
+                "VectorEnvNormObs, wrap that in TransformObservation(env, envs.obs_rms.norm, None)"
             )
         raise TypeError(
             "expected a SingleSite, a TwoSite, a BurstySite or one of their environments, "

@@ -150,7 +150,10 @@ class PolicyTable:
         """
         self.check_sites(len(sites_of(system)))
         if self.caps.phases > 1 and not shows_phase(system):
-            raise ValueError("the table reads the phase, which this system does not show")
+            raise ValueError(
+                "the table reads the phase, which this system does not show; "
+                "use a BurstySite with phase_visible=True"
+            )
         return slice(self._space.width)
 
     def __eq__(self, other: object) -> bool:
@@ -194,14 +197,14 @@ class PolicyTable:
             raise ValueError(f"cannot read the policy table {path}: {error}") from None
 
     def _beyond_caps(self, states: np.ndarray) -> np.ndarray:
-        wishes = []
+        wanted = []
         for i, (_, max_servers, max_setups) in enumerate(sites_of(self.system)):
             n, m, a = states[:, 3 * i : 3 * i + 3].T
             room = np.minimum(max_servers, m + max_setups)
-            wishes.append(toward(np.minimum(n, room), m, a))
-        if len(wishes) == 1:
-            return wishes[0]
-        # Of the three pairs that the paper leaves out, site 1's half is taken.
+            wanted.append(toward(np.minimum(n, room), m, a))
+        if len(wanted) == 1:
+            return wanted[0]
+        # The paper leaves out three pairs of actions. For those, only site 1 acts.
         pairs = PROVISIONING[2]
         joint = [
             [pairs.index((x, y) if (x, y) in pairs else (x, Action.NC)) for y in Action]
@@ -209,7 +212,7 @@ class PolicyTable:
         ]
         backlog = states[:, 0::3] / [site.max_servers for site in sites_of(self.system)]
         remote = backlog[:, 0] > backlog[:, 1]
-        return np.array(joint)[wishes[0], wishes[1]] + TwoSiteAction.R12_NC * remote
+        return np.array(joint)[wanted[0], wanted[1]] + TwoSiteAction.R12_NC * remote
 
 
 def as_state(observation: Any, *widths: int) -> np.ndarray:
@@ -266,7 +269,7 @@ def read_header(document: Any, name: str, *versions: int) -> tuple[System, Caps]
 
 @dataclass(frozen=True, eq=False)
 class ProbabilityTable:
-    """Drawn afresh at each tick. `probabilities` is states × actions, for the model with `caps`."""
+    """A stochastic policy, sampled at each tick. `probabilities` is states × actions."""
 
     system: System
     caps: Caps
@@ -295,7 +298,10 @@ class ProbabilityTable:
 def _shape(caps: Caps) -> tuple[int, int]:
     shape = caps.n_states, len(action_names(len(caps.servers)))
     if shape[0] * shape[1] > _MOST_NUMBERS:
-        raise ValueError(f"a stochastic policy is stored with at most {_MOST_NUMBERS:,} numbers")
+        raise ValueError(
+            f"a stochastic policy is stored with at most {_MOST_NUMBERS:,} numbers, and this one "
+            f"has {shape[0]:,} states × {shape[1]} actions"
+        )
     return shape
 
 

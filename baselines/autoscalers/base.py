@@ -54,7 +54,7 @@ class Autoscaler(Baseline, Scaler):
         Returns:
             The keywords that would build this autoscaler again.
         """
-        # A dataclass lists inherited fields first, and those are the finer points.
+        # A dataclass lists inherited fields first, but the `scale_` ones matter least.
         ordered = sorted(fields(self), key=lambda x: x.name.startswith("scale_"))  # type: ignore[arg-type]
         settings = ((x, getattr(self, x.name)) for x in ordered)
         return {x.name: value for x, value in settings if value != x.default}
@@ -90,9 +90,12 @@ def check_range(name: str, value: object, low: float, high: float) -> None:
 
 
 def new_history(rows: int, periods: float) -> np.ndarray:
-    """Rings that reach back that many periods. Their length is a power of two."""
+    """Ring buffers that reach back that many periods. Their length is a power of two."""
     if periods > _MOST_PERIODS:
-        raise ValueError(f"an autoscaler's windows may span at most {_MOST_PERIODS:,} periods")
+        raise ValueError(
+            f"an autoscaler's windows may span at most {_MOST_PERIODS:,} periods; "
+            "shorten the windows, or raise period"
+        )
     return np.zeros((rows, 1 << (math.ceil(periods) + 4).bit_length()))
 
 

@@ -102,7 +102,9 @@ class Knative(Autoscaler):
             check_range(name, getattr(self, name), 0, 3600)
         for name in ("max_scale_up_rate", "max_scale_down_rate"):
             if not 1 < positive(name, getattr(self, name)) <= 1e9:
-                raise ValueError(f"{name} must be above 1 and at most 1e9")
+                raise ValueError(
+                    f"{name} must be above 1 and at most 1e9, not {getattr(self, name)}"
+                )
         if self.target_burst_capacity not in (None, -1):
             positive("target_burst_capacity", self.target_burst_capacity, or_zero=True)
         derived = self.stable_window * self.panic_window_percentage / 100

@@ -58,7 +58,8 @@ def check_float32(system: System, busiest: np.ndarray) -> None:
     if rarest < _RAREST_EVENT:
         raise ValueError(
             f"the rarest event has a probability of {rarest:.2g} in a tick, and float32 draws none "
-            f"below {_RAREST_EVENT:g} accurately; use the Gymnasium id for {describe(system)}"
+            f"below {_RAREST_EVENT:g} accurately; use the Gymnasium environment for "
+            f"{describe(system)}"
         )
 
 

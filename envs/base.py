@@ -25,14 +25,14 @@ from ..mdp.systems import (
 _PARAMETERS = {field.name for kind in KINDS for field in dataclasses.fields(kind)}
 
 ACCESS_HOOK: ContextVar[Callable[[Any, str], None] | None] = ContextVar("access", default=None)
-"""If set, it is called with an environment and "read", "reset" or "context" (a reset that asks
-for one), whenever one of those happens."""
+"""Lets the scorer watch environments. If set, it is called with the environment and "read" when the
+state is read, "reset" at a reset, and "context" when a reset asks for a context."""
 
 
 class BaseEnv:
-    """An environment with a system. Its `_chain` holds its state, and takes its steps.
+    """The base of all the environments. Its `_chain` holds the state, and takes the steps.
 
-    Another object with the same methods may replace the chain for a time.
+    While a policy is scored, another object with the same methods replaces the chain.
     """
 
     _system: System
@@ -51,12 +51,16 @@ class BaseEnv:
 
     @property
     def state(self) -> np.ndarray:
-        """The current counts, laid out like a raw observation, with a row for each copy."""
+        """The current counts, like a raw observation. A vector environment has a row per copy."""
         self._report("read")
         return self._chain.counts()
 
     def action_masks(self) -> np.ndarray:
-        """Which actions are allowed now, as sb3-contrib asks for them, with a row for each copy."""
+        """Tell which actions are allowed now. sb3-contrib's `MaskablePPO` calls this.
+
+        Returns:
+            A boolean for each action. A vector environment has a row for each copy.
+        """
         self._report("read")
         return self._chain.masks().view(bool)
 
@@ -94,9 +98,7 @@ def _read_only(name: str) -> AttributeError:
 
 
 def _parameter(name: str) -> property:
-    """A parameter of the system. Without this, `set_attr` would seem to change it, and would
-    not.
-    """
+    """A read-only parameter. Without it, `set_attr` would succeed and change nothing."""
 
     def read(env: BaseEnv) -> Any:
         return vars(env)[name] if name in vars(env) else getattr(env._current_system(), name)
@@ -106,14 +108,15 @@ def _parameter(name: str) -> property:
         system = getattr(env, "_system", None)
         if isinstance(system, ManySystems):
             raise AttributeError(
-                f"an environment's {name} is read-only; reset(options={{'context': ...}}) sets it"
+                f"an environment's {name} is read-only; to choose it for an episode, call "
+                "reset(options={'context': ...})"
             )
         held = getattr(system, name, value)
         if not np.array_equal(held, value):
             raise _read_only(name)
         vars(env)[name] = value
 
-    return property(read, write)
+    return property(read, write, doc=f"The `{name}` of the system, if it has one. It is read-only.")
 
 
 for _name in _PARAMETERS:

@@ -22,7 +22,23 @@ _MAX_POOL_STATES, POOL_SETUPS = 30_000_000, 32
 
 @dataclass(frozen=True)
 class Caps:
-    """Where a model is cut off: all requests together, and servers and setups at each site."""
+    """The limits at which a system is cut off, so that its model has finitely many states.
+
+    `solve` chooses any that the system leaves unset, and reports them in `Solution.caps`.
+
+    Attributes:
+        requests: The most requests at all sites together. At this cap, arrivals are dropped.
+        servers: For each site, the most ready servers plus setups.
+        setups: For each site, the most setups in progress at once.
+        phases: 2 if the states include the phase of a `BurstySite`, and otherwise 1. It is not an
+            argument.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> caps = sa.solve(sa.SingleSite(max_requests=40)).caps
+        >>> caps, caps.n_states
+        (Caps(requests=40, servers=(2,), setups=(2,)), 246)
+    """
 
     requests: int
     servers: tuple[int, ...]
@@ -32,7 +48,7 @@ class Caps:
 
     @property
     def n_states(self) -> int:
-        """The number of states, found without building them."""
+        """The number of states within these caps."""
         sites = len(self.servers)
         fleets = math.prod(map(_fleets_at_site, self.servers, self.setups))
         return self.phases * fleets * math.comb(self.requests + sites, sites)
@@ -87,11 +103,11 @@ class StateSpace:
             raise ValueError(
                 f"the model needs {caps.n_states:,} states ({caps.requests:,} requests, "
                 f"{servers} servers), past the limit of {limit:,}; lower max_requests, "
-                "max_servers or max_setups. Where caps are unset, a lighter load or a larger "
-                "delay_weight shrinks them"
+                "max_servers or max_setups. If you left those unset, a lighter load or a larger "
+                "delay_weight makes the model smaller"
             )
 
-    # These two follow from the caps, since spaces in users' pickles lack them.
+    # These two are computed on demand, because the pickles of release 0.1 do not hold them.
     @cached_property
     def width(self) -> int:
         """The counts in an observation."""
@@ -99,7 +115,7 @@ class StateSpace:
 
     @cached_property
     def phase(self) -> np.ndarray:
-        """By fleet."""
+        """The phase of each fleet."""
         return np.repeat(np.arange(self.caps.phases), self.shape[0] // self.caps.phases)
 
     @cached_property

@@ -38,11 +38,23 @@ class Autoscaler(Baseline, Scaler):
         self.single_site(system)
 
     def performance(self, system: Any) -> Performance:
+        """Refuse to give an exact score. Use `simulate` or `replay` for an autoscaler.
+
+        Args:
+            system: Not used.
+
+        Raises:
+            ValueError: Always.
+        """
         raise ValueError(f"{type(self).__name__} has no exact score; use simulate() or replay()")
 
     def changed_settings(self) -> dict[str, Any]:
-        """The keywords that rebuild it."""
-        # A dataclass lists inherited fields first, and those are the finer points.
+        """List the settings that differ from the defaults.
+
+        Returns:
+            The keywords that would build this autoscaler again.
+        """
+        # A dataclass lists inherited fields first, but the `scale_` ones matter least.
         ordered = sorted(fields(self), key=lambda x: x.name.startswith("scale_"))  # type: ignore[arg-type]
         settings = ((x, getattr(self, x.name)) for x in ordered)
         return {x.name: value for x, value in settings if value != x.default}
@@ -78,9 +90,12 @@ def check_range(name: str, value: object, low: float, high: float) -> None:
 
 
 def new_history(rows: int, periods: float) -> np.ndarray:
-    """Rings that reach back that many periods. Their length is a power of two."""
+    """Ring buffers that reach back that many periods. Their length is a power of two."""
     if periods > _MOST_PERIODS:
-        raise ValueError(f"an autoscaler's windows may span at most {_MOST_PERIODS:,} periods")
+        raise ValueError(
+            f"an autoscaler's windows may span at most {_MOST_PERIODS:,} periods; "
+            "shorten the windows, or raise period"
+        )
     return np.zeros((rows, 1 << (math.ceil(periods) + 4).bit_length()))
 
 

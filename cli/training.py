@@ -28,19 +28,32 @@ from .output import Record, emit, note, render, width_of
 _AGENT = click.Choice(list(AGENTS))
 _CONTEXTUAL_AGENT = next(name for name, agent in AGENTS.items() if agent.is_contextual)
 _SUITE = click.Choice(list(SUITES))
-_steps_option = click.option("--steps", type=int, help="Environment steps.  [default: the agent's]")
+_steps_option = click.option(
+    "--steps", type=int, help="The ticks to train for.  [default: the agent's own]"
+)
 
 
 @click.command(cls=SystemCommand, short_help="Train an agent and store it as an entry.")
 @click.option(
-    "--agent", type=_AGENT, default="ppo", help=f"[default: ppo; with --suite, {_CONTEXTUAL_AGENT}]"
+    "--agent",
+    type=_AGENT,
+    default="ppo",
+    help=f"The agent to train.  [default: ppo; with --suite, {_CONTEXTUAL_AGENT}]",
 )
 @click.option(
-    "--suite", type=click.Choice(["contextual"]), help="Train one agent for its twelve systems."
+    "--suite",
+    type=click.Choice(["contextual"]),
+    help="Train one agent on many systems, and score it on the suite's twelve.",
 )
 @_steps_option
-@click.option("--seed", type=int, default=0, show_default=True)
-@click.option("--set", "changes", multiple=True, metavar="SETTING=NUMBER", help="Change a setting.")
+@click.option("--seed", type=int, default=0, show_default=True, help="The training seed.")
+@click.option(
+    "--set",
+    "changes",
+    multiple=True,
+    metavar="SETTING=NUMBER",
+    help="Change one of the agent's settings. It may be repeated.",
+)
 @click.option("--name", help="The name on the board.  [default: the agent's]")
 @system_options
 @entries_option
@@ -56,7 +69,7 @@ def train(
     form: str,
     **flags: Any,
 ) -> None:
-    """Train an agent, store it as an entry, and print its gap."""
+    """Train one of our agents, store it as a leaderboard entry, and print its gap."""
     source = click.get_current_context().get_parameter_source("agent")
     if suite and source is ParameterSource.DEFAULT:
         agent = _CONTEXTUAL_AGENT
@@ -107,19 +120,47 @@ def _run_record(entry: boards.Entry, path: Path) -> Record:
     return {**record, "entry": str(path)}
 
 
-@click.command()
-@click.option("--agent", "agents", type=_AGENT, multiple=True, help="Repeatable.  [default: all]")
-@click.option("--scenario", "scenarios", multiple=True, help="Repeatable.  [default: all]")
-@click.option("--suite", type=_SUITE, default="paper", show_default=True, help="For all of it.")
-@click.option("--seeds", type=int, default=5, show_default=True, help="Seeds, counted from 0.")
+@click.command(short_help="Train many agents, scenarios and seeds.")
+@click.option(
+    "--agent",
+    "agents",
+    type=_AGENT,
+    multiple=True,
+    help="An agent to train. It may be repeated.  [default: all]",
+)
+@click.option(
+    "--scenario",
+    "scenarios",
+    multiple=True,
+    help="A scenario to train on. It may be repeated.  [default: all of the suite]",
+)
+@click.option(
+    "--suite",
+    type=_SUITE,
+    default="paper",
+    show_default=True,
+    help="The suite to train on, if no scenario is named.",
+)
+@click.option(
+    "--seeds",
+    type=int,
+    default=5,
+    show_default=True,
+    help="The number of seeds, which count from 0.",
+)
 @_steps_option
-@click.option("--all-budgets", is_flag=True, help="Enter each agent in each of its budgets.")
-@click.option("--processes", type=int, help="Local processes.  [default: one for each core]")
+@click.option("--all-budgets", is_flag=True, help="Train each agent at each of its budgets.")
+@click.option(
+    "--processes", type=int, help="The number of processes.  [default: one for each core]"
+)
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's cluster.")
 @entries_option
 @format_option()
 def sweep(form: str, **options: Any) -> None:
-    """Train agents × scenarios × seeds. Run it again to resume."""
+    """Train each agent on each scenario with several seeds, and store the entries.
+
+    Runs that are already stored are skipped, so the same command resumes an interrupted sweep.
+    """
     with progress_bar("Sweeping") as move:
         result = boards.sweep(
             **options,

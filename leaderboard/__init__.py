@@ -1,4 +1,4 @@
-"""The suite of scenarios, stored entries, sweeps, and the board that ranks them."""
+"""The leaderboard: stored entries, the board that ranks them, and sweeps that make them."""
 
 from ..mdp.scenarios import SCENARIOS
 from .board import Board, build

@@ -41,17 +41,31 @@ _LONGEST_NAME, _LONGEST_CURVE = 100, 10_000
 
 @dataclass(frozen=True)
 class Entry:
-    """One run of one agent.
+    """One run of one agent, as `submit` stores it. It holds the policy, and no score.
 
     Attributes:
-        name: The agent's name on the board.
-        scenario: The scenario, or None for a system outside the suite.
-        policy: The final policy, from which the board computes the gap: a `PolicyTable`, a table of
-            `probabilities`, or for a policy with memory a recorded run.
-        seed, steps, seconds, settings: The run, as far as its maker said.
-        curve: (steps, gap) pairs from the run. They are drawn, and never ranked.
+        name: The agent's name on the board: one line of at most 100 characters.
+        scenario: The scenario's name, or None for a system that is not a scenario.
+        policy: The final policy, from which the board computes the gap. It is a `PolicyTable`, a
+            table of `probabilities`, or a recorded run of a policy with memory.
+        seed: The training seed, if it was stated.
+        steps: The ticks of training, if they were stated.
+        seconds: The training time, if it was stated.
+        settings: The agent's hyperparameters.
+        curve: The learning curve, as (steps, gap) pairs. It is drawn, and never ranked.
         uses_model: Whether the agent knew the model's structure.
-        versions: The versions of Python and the libraries.
+        versions: The versions of Python and of the libraries that made the run.
+
+    Raises:
+        ValueError: If a field is out of range, or the policy is not for the scenario's system.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> table = sa.solve(sa.SingleSite()).policy
+        >>> sa.leaderboard.Entry("my table", "dual", table, seed=0).save("entry.json")
+        >>> entry = sa.leaderboard.Entry.load("entry.json")
+        >>> entry.name, entry.policy == table
+        ('my table', True)
     """
 
     name: str
@@ -89,12 +103,26 @@ class Entry:
             object.__setattr__(self, name, value)
 
     def save(self, path: PathLike) -> None:
-        """Write the entry as JSON, gzipped if the name ends in .gz."""
+        """Write the entry as JSON.
+
+        Args:
+            path: The file, which is compressed if its name ends in `.gz`.
+        """
         write_json(path, entry_to_document(self))
 
     @staticmethod
     def load(path: PathLike) -> "Entry":
-        """Read a stored entry."""
+        """Read a stored entry.
+
+        Args:
+            path: A file that `save` or `submit` wrote.
+
+        Returns:
+            The entry.
+
+        Raises:
+            ValueError: If the file is damaged, or holds no entry.
+        """
         try:
             return entry_from_document(read_json(path))
         except ValueError as error:

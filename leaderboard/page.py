@@ -33,25 +33,24 @@ _COLOURS = (
 def to_html(board: Board, *, cache: bool = True, progress: bool | None = False) -> str:
     """Make a page of the board, as one HTML file that loads nothing.
 
-        The page opens with a matrix of agents by scenarios. Each cell leads to that agent's seeds,
-        learning curves and policy map on that scenario.
+    The page opens with a matrix of agents by scenarios. Each cell leads to that agent's seeds,
+    learning curves and policy map on that scenario.
 
-        Args:
-            board: The result of `build`.
-            cache: Whether to keep the policy maps in your cache folder, and to use those that are
-                there.
-            progress: Whether to show progress on standard error, as for `build`.
+    Args:
+        board: The result of `build`.
+        cache: Whether to keep the policy maps in your cache folder, and to use those that are
+            there.
+        progress: Whether to show progress on standard error, as for `build`.
 
-        Returns:
-            The page's text. Write it to a file as UTF-8.
+    Returns:
+        The page's text. Write it to a file as UTF-8.
 
-        Examples:
-            >>> from itertools import cycle
-    from pathlib import Path
-            >>> import serveralloc as sa
-            >>> page = sa.leaderboard.to_html(sa.leaderboard.build("dual"))
-            >>> Path("board.html").write_text(page, encoding="utf-8") > 10_000
-            True
+    Examples:
+        >>> from pathlib import Path
+        >>> import serveralloc as sa
+        >>> page = sa.leaderboard.to_html(sa.leaderboard.build("dual"))
+        >>> Path("board.html").write_text(page, encoding="utf-8") > 10_000
+        True
     """
     maps = _policy_maps(board, cache, progress)
     suites = {name: _suite(board, name, own) for name, own in suites_on(board).items()}

@@ -89,32 +89,45 @@ def submit(
     batched: bool | None = None,
     scores: str | None = None,
 ) -> Path | list[Path]:
-    """Store a policy as an entry of your leaderboard, or as one for each contextual test system.
+    """Store a policy as an entry of your leaderboard. No earlier entry is ever replaced.
+
+    Runs with the same name and settings, and about the same number of steps, share a row.
 
     Args:
         policy: Anything that `evaluate` or `estimate_gap` takes.
         system: A scenario's name, a system, or an environment with the wrappers that the policy
-            needs. A contextual environment that is not pinned enters all twelve test systems, and
-            so do "contextual" and a function that makes an environment for a system.
-        name: The name on the board. Entries with equal names, steps and settings share a row.
-        curve: (steps, gap) pairs. For the twelve, a dict of them by scenario.
-        folder: By default $SERVERALLOC_ENTRIES, or ./serveralloc-entries.
-        deterministic: False stores the policy as it samples.
-        as_run: Store a recorded run, whose gap the board estimates. A policy with no exact score
-            is stored so in any case, with a warning.
-        masked, batched, scores: As for `evaluate`.
-
-    The other arguments are the fields of `Entry`. No earlier entry is ever replaced. `steps`
-    and the `curve` count ticks, as an environment's `total_ticks` does.
+            needs. To enter all twelve systems of the contextual suite, pass a contextual
+            environment that draws its systems, a function that makes an environment for a system,
+            or "contextual".
+        name: The agent's name on the board.
+        seed: The training seed. It also seeds a recorded run.
+        steps: The ticks of training, as an environment's `total_ticks` counts them. They decide the
+            budget in which the entry is ranked.
+        seconds: The training time.
+        settings: The agent's hyperparameters, as text, numbers, and lists or dicts of those.
+        curve: The learning curve, as (ticks, gap) pairs. For the contextual suite, pass a dict of
+            curves by scenario.
+        uses_model: Whether the agent knew the model's structure. The board marks such agents.
+        folder: Where to store the entry. By default it is `$SERVERALLOC_ENTRIES`, or else
+            `./serveralloc-entries`.
+        deterministic: False stores the policy's probabilities, so that it is scored as it samples.
+        as_run: Whether to store a recorded run, whose gap the board estimates. A policy that has no
+            exact score is stored as a run in any case, with a warning.
+        masked: Whether the policy's scores are masked, as for `evaluate`.
+        batched: Whether the policy takes a batch of observations, as for `evaluate`.
+        scores: What the policy's output means, as for `evaluate`.
 
     Returns:
-        The path of the new file, or a list of the twelve.
+        The path of the new file, or for the contextual suite a list of twelve paths.
 
-    Example:
+    Raises:
+        ValueError: If an argument is out of range, or the policy does not fit the system.
+
+    Examples:
         >>> import serveralloc as sa
         >>> path = sa.leaderboard.submit(sa.baselines.OffWhenIdle(), "dual", "my rule")
-        >>> sa.leaderboard.Entry.load(path).name
-        'my rule'
+        >>> [run["name"] for run in sa.leaderboard.build("dual", official=False).runs]
+        ['my rule']
     """
     check_name(name)
     run_seed, policy = count("seed", seed or 0, least=0, most=2**64), plain_policy(policy)
@@ -133,8 +146,8 @@ def submit(
     curves = _curves_for(tables, curve)
     if steps == 0 and (is_instance(policy, "torch.nn.Module") or is_trained_model(policy)):
         warn(
-            "steps is 0 for a network, which ranks it in the least budget; if it was trained in "
-            "copies of this environment, add up their total_ticks"
+            "steps is 0 for a network, which ranks it in the smallest budget. If it was trained in "
+            "copies of this environment, pass the sum of their total_ticks"
         )
     run, versions = (seed, _whole(steps), seconds, settings or {}), library_versions()
     entries = [
@@ -161,8 +174,8 @@ def _training_contexts(policy: Any, source: Any) -> dict[str, Any]:
         found |= {} if env.context_visible else {"context_visible": False}
     if other := found.keys() & {"ranges", "contexts"}:
         warn(
-            f"the environment has {other.pop()}= of its own, and the board's inside and outside "
-            "refer to the default ranges, so the entries are marked as trained on other ranges"
+            f"the environment was made with {min(other)}=, so the entries are marked as trained on "
+            "other ranges. The board's inside and outside refer to the default ranges"
         )
     return found
 

@@ -20,9 +20,19 @@ _MOST_RUNS = 100_000
 
 @dataclass
 class Sweep:
-    """Of `total` entries, those `found` from before and those `made` now, and the runs `failed`.
+    """The progress or the result of `sweep`. A run makes one entry, or twelve if it is contextual.
 
-    A run makes one entry, or twelve in the contextual suite.
+    Attributes:
+        total: The number of entries that the sweep is to have.
+        found: The entries that were already stored.
+        made: The entries that this call has stored.
+        failed: For each run that failed, a sentence that says why.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> result = sa.leaderboard.sweep("planner", "single", seeds=1, steps=1000, processes=1)
+        >>> result.total, result.failed
+        (1, [])
     """
 
     total: int
@@ -44,20 +54,39 @@ def sweep(
     all_budgets: bool = False,
     suite: str = "paper",
 ) -> Sweep:
-    """Train each agent on each scenario with seeds 0, 1, ..., and store each entry as it ends.
+    """Train each of our agents on each scenario with several seeds, and store the entries.
 
-    Runs that are stored already are skipped, so the same call resumes. One that fails does not stop
-    the others. From a script, call it under `if __name__ == "__main__":`, as multiprocessing needs.
+    Runs that are already stored are skipped, so the same call resumes an interrupted sweep. A run
+    that fails does not stop the others. In a script, call this under `if __name__ == "__main__":`,
+    because it starts other processes.
 
     Args:
-        agents: By default, those with official entries in each scenario's suite.
-        scenarios: By default, all of `suite`, which is "paper", "bursty" or "contextual".
-        steps: By default, each agent's own budget.
-        folder: By default $SERVERALLOC_ENTRIES, or ./serveralloc-entries.
-        processes: The local processes; by default, one for each core.
-        scheduler: The address of a Dask scheduler, to use instead. Its workers need serveralloc.
-        on_progress: Called at the start, and after each run.
-        all_budgets: In place of `steps`, run each agent at each of its budgets on the board.
+        agents: Names from `sa.agents.AGENTS`. By default, those that have official entries in each
+            scenario's suite.
+        scenarios: The names of scenarios. By default, all of `suite`.
+        seeds: The number of seeds, which count from 0.
+        steps: The ticks of each run. By default, each agent has its own number.
+        folder: Where to store the entries. By default it is `$SERVERALLOC_ENTRIES`, or else
+            `./serveralloc-entries`.
+        processes: The number of local processes. By default there is one for each core.
+        scheduler: The address of a Dask scheduler, whose workers then do the training. They need
+            serveralloc installed.
+        on_progress: A function that is given the `Sweep` at the start, and after each run.
+        all_budgets: Whether to train each agent at each of its budgets, in place of `steps`.
+        suite: "paper", "bursty" or "contextual".
+
+    Returns:
+        The entries that were found and made, and the runs that failed.
+
+    Raises:
+        ValueError: If an agent or a scenario is unknown, or an agent does not fit a scenario.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> first = sa.leaderboard.sweep("planner", "single", seeds=1, steps=1000, processes=1)
+        >>> again = sa.leaderboard.sweep("planner", "single", seeds=1, steps=1000, processes=1)
+        >>> len(first.made), again.found == first.made
+        (1, True)
     """
     agents, scenarios = ([x] if isinstance(x, str) else x for x in (agents, scenarios))
     asked, whole = list(dict.fromkeys(agents)), suite_named(suite)

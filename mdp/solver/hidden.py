@@ -16,7 +16,6 @@ import numpy as np
 from scipy import sparse
 
 from ..beliefs import SIGNALS, Filter, Grid
-from ..checks import warn
 from ..model import Model, sparse_rows
 from ..performance import Capped, measures
 from ..progress import Progress
@@ -27,7 +26,7 @@ from .chains import reached_from
 from .linear_systems import BlockSolver
 from .policy_iteration import Optimum
 
-_PROMISED_WIDTH, _WANTED_WIDTH = 5e-4, 3e-4
+_WANTED_WIDTH = 3e-4
 _POINTS, _MOST_STATES = 129, 1_500_000
 # Shares of the objective: for the lower bound, and for the controller's score.
 _TOLERANCE, _SCORE_TOLERANCE = 1e-5, 1e-7
@@ -82,8 +81,6 @@ def solve_hidden(
         points, fine = 2 * points - 1, fine + fine // 2
         if width <= _WANTED_WIDTH or _size(model.caps, points, fine) > _MOST_STATES:
             break
-    if width > _PROMISED_WIDTH:
-        warn(f"the bounds on this optimum are {width:.2%} apart; a finer grid would be too large")
     return BeliefPolicy(model, grid, actions, performance), values
 
 

@@ -1,6 +1,5 @@
 """`solve`: the optimum of a system, on a model whose caps do not matter."""
 
-import warnings
 from dataclasses import asdict, astuple, dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -23,7 +22,8 @@ from .policy_iteration import Optimum, iterate_policies
 NEGLIGIBLE = 1e-6
 """The fraction of time at the cap on requests above which a result depends on that cap."""
 
-_UNCERTIFIED = 1e-4
+# How far the lower bound may lie below the optimum, and with a hidden phase.
+_UNCERTIFIED, _PROMISED_WIDTH = 1e-4, 5e-4
 
 
 class CapWarning(UserWarning):
@@ -34,8 +34,7 @@ class CapWarning(UserWarning):
     `max_requests`, or leave it unset.
 
     Examples:
-        >>> import warnings
-        >>> import serveralloc as sa
+        >>>         >>> import serveralloc as sa
         >>> with warnings.catch_warnings(record=True, action="always") as caught:
         ...     solution = sa.solve(sa.SingleSite(max_requests=5))
         >>> caught[0].category is sa.CapWarning
@@ -138,14 +137,25 @@ def solve(system: Any) -> Solution:
 
 
 def warn_if_cap_matters(solution: Solution) -> None:
-    """Issue a `CapWarning` to the caller's caller, if the optimum spends time at the cap."""
+    """Warn if the optimum spends time at the cap on requests, or lies far from its lower bound."""
     if solution.cap_probability > NEGLIGIBLE:
-        warnings.warn(
+        warn(
             f"the optimal policy is at max_requests={solution.caps.requests} for "
             f"{solution.cap_probability:.2g} of the time and drops arrivals there, so the optimum "
             "is too low; raise max_requests, or leave it unset",
             CapWarning,
-            stacklevel=3,
+        )
+    width = 1 - solution.lower_bound / solution.objective
+    if isinstance(solution.policy, BeliefPolicy):
+        if width > _PROMISED_WIDTH:
+            warn(
+                f"the bounds on this optimum are {width:.2%} apart; a finer grid would be too large"
+            )
+    elif width > _UNCERTIFIED:
+        warn(
+            f"this optimum is certified only to a relative error of {width:.1g}, which is how far "
+            "its lower bound lies below it; the system's rates may lie too many orders of "
+            "magnitude apart"
         )
 
 
@@ -210,12 +220,6 @@ def solve_model(model: Model, progress: Progress | None = None) -> Solved:
             model, (np.arange(model.n_states), afterstates, np.ones(model.n_states))
         )
     objective, response_time, cost = measures_in(model, afterstates, time_fractions)
-    if (width := 1 - optimum.lower_bound / objective) > _UNCERTIFIED:
-        warn(
-            f"this optimum is certified only to a relative error of {width:.1g}, which is how far "
-            "its lower bound lies below it; the system's rates may lie too many orders of "
-            "magnitude apart"
-        )
     solution = Solution(
         objective,
         response_time,

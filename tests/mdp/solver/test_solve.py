@@ -143,7 +143,8 @@ def test_oblivious_routing_says_why_it_cannot_run():
         sa.solve_oblivious(sa.TwoSite((0.0015, 0.0001), service_rate=0.001))
 
 
-def test_a_wide_certificate_draws_a_warning():
-    with pytest.warns(UserWarning, match="certified only to"):
-        best = sa.solve(sa.SingleSite(1.5, setup_time=1e-14))
+def test_a_wide_certificate_draws_a_warning_at_every_use():
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="certified only to"):
+            best = sa.solve(sa.SingleSite(1.5, setup_time=1e-14))
     assert best.lower_bound < best.objective * (1 - 1e-4)

@@ -15,6 +15,8 @@ _COMMANDS = {
 _GREEK = "αβγδεζηθικμνξπρστυφχψωΓΔΘΞΠΣΦΨΩ"
 # Above this many columns, a table needs a smaller font to fit the page.
 _MANY_COLUMNS = 7
+# A column with a cell of more characters than this is wrapped.
+_LONG_CELL = 32
 
 
 def escape(text: str) -> str:
@@ -39,16 +41,21 @@ def table(title: str, header: list[str], rows: list[list[str]], is_numeric: list
         else escape(name)
         for name, side in zip(header, alignments, strict=True)
     ]
+    columns = [
+        r"p{0.25\linewidth}" if any(len(row[i]) > _LONG_CELL for row in rows) else side
+        for i, side in enumerate(alignments)
+    ]
     size = r"\scriptsize\setlength{\tabcolsep}{2.5pt}" if len(header) > _MANY_COLUMNS else r"\small"
     lines = [
         r"\begin{table*}",
         r"\centering",
         f"\\caption{{{escape(title)}}}",
+        r"\smallskip",
         size,
-        f"\\begin{{tabular}}{{{''.join(alignments)}}}",
-        r"\hline",
+        f"\\begin{{tabular}}{{{''.join(columns)}}}",
+        r"\hline\noalign{\smallskip}",
         " & ".join(headings) + r" \\",
-        r"\hline",
+        r"\hline\noalign{\smallskip}",
         *(" & ".join(map(escape, row)) + r" \\" for row in rows),
         r"\hline",
         r"\end{tabular}",

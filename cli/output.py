@@ -79,7 +79,8 @@ def render(
     if form == "markdown":
         return _markdown(title, [name.replace("\n", " ") for name in header], rows)
     if form == "latex":
-        return latex.table(title, header, rows, [_is_numeric(rows, i) for i in range(len(header))])
+        is_numeric = [_is_numeric(rows, i) for i in range(len(header))]
+        return latex.table(title, [*map(_in_two_lines, header)], rows, is_numeric)
     if isinstance(data, Mapping):
         return _table(title, None, [list(pair) for pair in zip(header, rows[0], strict=True)])
     return _table(title, header, rows, marked)
@@ -134,6 +135,10 @@ def _encodable(text: str) -> str:
     return text.encode(encoding, SPELL_OUT).decode(encoding)
 
 
+def _in_two_lines(heading: str) -> str:
+    return heading.replace(" ", "\n", 1) if len(heading) > 9 and "\n" not in heading else heading
+
+
 def _is_numeric(rows: list[list[str]], column: int) -> bool:
     return all(re.fullmatch(r"(≈?-?[\d.,e+-]+[%kM]?†?)?", row[column]) for row in rows)
 
@@ -148,8 +153,9 @@ def _table(
         header, rows = ["", *header], [[">" if i in marked else "", *x] for i, x in enumerate(rows)]
     for i, name in enumerate(header or ["", ""]):
         is_numeric = header is not None and _is_numeric(rows, i)
-        heading = name.replace(" ", "\n", 1) if len(name) > 9 and "\n" not in name else name
-        table.add_column(Text(_encodable(heading)), justify="right" if is_numeric else "left")
+        table.add_column(
+            Text(_encodable(_in_two_lines(name))), justify="right" if is_numeric else "left"
+        )
     for i, row in enumerate(rows):
         style = "bold cyan" if i in marked else None
         table.add_row(*(Text(_encodable(cell)) for cell in row), style=style)

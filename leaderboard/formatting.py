@@ -26,8 +26,8 @@ ACROSS_SEEDS = (
 )
 ONE_RUN = "The interval of the median run alone covers only the noise of playing that one run."
 IQM = (
-    "IQM is the interquartile mean of all runs. Its interval is a stratified bootstrap across "
-    "seeds, and needs five seeds on each scenario."
+    "IQM is the interquartile mean of all runs on all scenarios. Its interval is a stratified "
+    "bootstrap across seeds, and needs five seeds on each scenario."
 )
 
 

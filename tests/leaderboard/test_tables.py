@@ -121,7 +121,10 @@ def test_each_view_is_a_latex_table_with_whole_rows(latex_tables):
     assert r"$^\dagger$ marks a median run" in latex_tables[0].split("tabular")[0]
     for text in latex_tables:
         assert escape(AWKWARD) in text
-        for columns, body in re.findall(r"\\begin\{tabular\}\{(\w+)\}(.*?)\\end", text, re.DOTALL):
+        plain = text.replace(r"p{0.25\linewidth}", "l")
+        tables = re.findall(r"\\begin\{tabular\}\{(\w+)\}(.*?)\\end", plain, re.DOTALL)
+        assert len(tables) == text.count(r"\caption") > 0
+        for columns, body in tables:
             rows = [line for line in body.splitlines() if line.endswith(r"\\")]
             assert {len(re.findall(r"(?<!\\)&", row)) for row in rows} == {len(columns) - 1}
 

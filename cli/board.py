@@ -20,7 +20,10 @@ from .options import SystemCommand, entries_option, format_option, system_from, 
 from .output import note
 
 _BUDGETS = {budget_name(budget): budget for budget in (*BUDGETS, None)}
-_FORMAT_BY_SUFFIX = {".html": "html", ".htm": "html", ".tex": "latex"}
+_FORMAT_BY_SUFFIX = {
+    **{".html": "html", ".htm": "html", ".tex": "latex"},
+    **{".json": "json", ".csv": "csv", ".md": "markdown"},
+}
 
 
 @click.command(cls=SystemCommand, short_help="Rank policies and agents by their exact gap.")
@@ -55,7 +58,7 @@ _FORMAT_BY_SUFFIX = {".html": "html", ".htm": "html", ".tex": "latex"}
     "--output",
     "-o",
     type=click.Path(dir_okay=False),
-    help="Write to this file. A name that ends in .html gets the page, and .tex gets LaTeX.",
+    help="Write to this file. Its suffix, such as .html, .csv or .tex, sets the default format.",
 )
 @format_option("html", "latex")
 def leaderboard(
@@ -89,8 +92,8 @@ def leaderboard(
         check_writable(output)
         if click.get_current_context().get_parameter_source("form") is ParameterSource.DEFAULT:
             form = _FORMAT_BY_SUFFIX.get(Path(output).suffix.lower(), form)
-    if runs and (overall or form == "html"):
-        raise ValueError("--runs cannot be combined with --overall or with the HTML page")
+    if runs and (overall or form in ("html", "latex")):
+        raise ValueError("--runs cannot be combined with --overall, the HTML page or LaTeX")
 
     # A script that reads a table may take anything on standard error for a failure.
     progress = None if form == "html" or sys.stderr.isatty() else False

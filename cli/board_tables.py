@@ -10,20 +10,28 @@ import click
 
 from ..leaderboard import Board, Row, Standing
 from ..leaderboard import formatting as text
-from ..leaderboard.formatting import budget_name, gap_text, interval_text, marked_gap, percent
+from ..leaderboard.formatting import (
+    budget_name,
+    gap_text,
+    interval_text,
+    marked_gap,
+    marked_total,
+    percent,
+)
 from ..leaderboard.matrix import (
     Matrix,
     MatrixLine,
     budgets_on,
     default_budget,
     matrices_of,
+    suite_title,
     suites_on,
 )
 from ..leaderboard.rows import budget_order
 from ..mdp.systems import describe
 from .output import SCREEN_WIDTH, Record, paragraphs, render
 
-_MOST_LINES = 16
+_MOST_LINES, _MOST_NOTES = 16, 3
 # The matrix wraps a policy's name at the first of these widths that fits, and a scenario's name at
 # its hyphens.
 _NAME_WIDTHS, _HEADING_WIDTH = (52, 40, 31, 26, 22, 18, 14), 9
@@ -70,18 +78,25 @@ def runs(board: Board, form: str) -> str:
 
 def matrices(board: Board, form: str, every_budget: bool) -> str:
     """Agents by scenarios, for one budget of each suite or for all of them."""
-    parts, notes, elsewhere = [], [text.GAP], []
+    parts, notes, shown, elsewhere = [], [text.GAP], [], []
     for suite in suites_on(board):
         budgets = budgets_on(board, suite) if every_budget else [default_budget(board, suite)]
         for budget in budgets:
             for matrix in matrices_of(board, suite, budget):
-                title = f"Gap to the optimum: {suite} suite, {_budget_title(budget)}"
+                title = (
+                    f"Gap to the optimum on {suite_title(board, suite)}, {_budget_title(budget)}"
+                )
                 parts.append(_matrix(matrix, form, ", ".join(filter(None, [title, matrix.part]))))
+        standings = [x for x in board.overall if x.suite == suite]
+        shown += [x for x in standings if x.budget in budgets]
         elsewhere += [
-            x.budget
-            for x in board.overall
-            if (x.suite, x.source) == (suite, "local") and x.budget not in budgets
+            x.budget for x in standings if x.source == "local" and x.budget not in budgets
         ]
+    if any(x.rank is None for x in shown):
+        notes.append("A policy has a mean and a rank only if it covers every scenario.")
+    if width := max(row.width for row in board.rows):
+        notes.append(text.width_note(width))
+    notes += [text.left_out_note(x) for x in shown if x.runs_left_out][:_MOST_NOTES]
     notes.append(text.SELF_REPORTED)
     if any(x.one_agent for x in board.overall):
         notes.append(text.ONE_AGENT)
@@ -98,12 +113,8 @@ def matrices(board: Board, form: str, every_budget: bool) -> str:
 
 def _matrix(matrix: Matrix, form: str, title: str) -> str:
     lines = matrix.lines
-    if form == "latex":
-        # A pasted table has to explain its own marks.
-        marks = "".join(marked_gap(row) for line in lines for row in line.cells if row)
-        title = " ".join([f"{title}.", text.GAP, *_notes_on_marks(marks)])
     if form != "table":
-        return render([_line_cells(x, matrix.scenarios, form) for x in lines], form, title)
+        return _table([_line_cells(x, matrix.scenarios, form) for x in lines], form, title)
 
     if len(lines) > _MOST_LINES:
         agents = [line for line in lines if line.standing.kind == "agent"]
@@ -120,19 +131,19 @@ def _matrix(matrix: Matrix, form: str, title: str) -> str:
             own += [len(cells)] if line.standing.source == "local" else []
             cells.append({**record, "policy": first})
             cells += [dict.fromkeys(record) | {"policy": rest} for rest in more]
-        table = render(cells, form, title, own)
+        table = _table(cells, form, title, own)
         if max(map(len, click.unstyle(table).splitlines()[1:])) <= SCREEN_WIDTH:
             break
     return table
 
 
 def _line_cells(line: MatrixLine, scenarios: list[str], form: str) -> Record:
-    mean = gap_text(line.mean_gap, line.standing.estimated)
+    mean = marked_total(line.mean_gap, line.standing)
     record = {"#": line.rank, "policy": line.label, "mean": mean}
     for name, row in zip(scenarios, line.cells, strict=True):
         parts = textwrap.wrap(name, _HEADING_WIDTH, break_long_words=False)
         record[name if form == "markdown" else "\n".join(parts)] = marked_gap(row) if row else ""
-    return record
+    return record | {"seeds": line.seeds}
 
 
 def detail(board: Board, form: str) -> str:
@@ -143,7 +154,7 @@ def detail(board: Board, form: str) -> str:
         title = describe(system) if name == describe(system) else f"{name}: {describe(system)}"
         others = [{"policy": x.label, "gap": percent(x.gap)} for x in rows if x.kind != "agent"]
         remarks = [board.remarks.get(name), rows[0].width and text.width_note(rows[0].width)]
-        parts.append(render(others, form, title) + paragraphs([x for x in remarks if x], form))
+        parts.append(_table(others, form, title) + paragraphs([x for x in remarks if x], form))
         agents = sorted(
             (x for x in rows if x.kind == "agent"), key=lambda x: budget_order(x.budget)
         )
@@ -169,13 +180,13 @@ def _agents(rows: list[Row], form: str, title: str) -> str:
         "worst": [percent(row.gap_max) for row in rows],
         "seeds*": [row.seeds for row in rows],
         "distinct": [row.distinct for row in rows],
-        "steps*": [text.short_count(row.steps) for row in rows],
+        "steps*": [text.steps_text(row) for row in rows],
         "saturated": [row.saturated for row in rows],
     }
     shown = {name: cells for name, cells in columns.items() if any(x != "" for x in cells)}
     cells = [dict(zip(shown, line, strict=True)) for line in zip(*shown.values(), strict=True)]
-    flags = [f"{x.label}: {text.false_curve_note(x)}." for x in rows if x.false_curves]
-    return render(cells, form, title, _own(rows)) + paragraphs(flags, form)
+    flags = [f"{row.label}: {doubt}" for row in rows for doubt in text.doubts_about(row)]
+    return _table(cells, form, title, _own(rows)) + paragraphs(flags, form)
 
 
 def overall(board: Board, form: str) -> str:
@@ -187,36 +198,49 @@ def overall(board: Board, form: str) -> str:
 def _overall_tables(board: Board, form: str) -> list[str]:
     tables = []
     for (suite, budget), group in groupby(board.overall, lambda x: (x.suite, x.budget)):
-        standings, title = [*group], f"Overall: {suite} suite, {_budget_title(budget)}"
-        tables.append(render([*map(_standing_cells, standings)], form, title, _own(standings)))
+        standings, title = (
+            [*group],
+            f"Overall on {suite_title(board, suite)}, {_budget_title(budget)}",
+        )
+        tables.append(_table([*map(_standing_cells, standings)], form, title, _own(standings)))
     return tables
 
 
 def _overall_notes(board: Board) -> list[str]:
-    return [text.IQM, *([text.ONE_AGENT] if any(x.one_agent for x in board.overall) else [])]
+    notes = [text.IQM, *(text.left_out_note(x) for x in board.overall if x.runs_left_out)]
+    return notes + ([text.ONE_AGENT] if any(x.one_agent for x in board.overall) else [])
 
 
 def _standing_cells(standing: Standing) -> Record:
-    means: Record = {"mean_gap": gap_text(standing.mean_gap, standing.estimated)}
+    means: Record = {"mean_gap": marked_total(standing.mean_gap, standing)}
     if standing.suite == "contextual":
         means = {
-            "inside": gap_text(standing.inside_gap, standing.estimated),
+            "inside": marked_total(standing.inside_gap, standing),
             "outside_rank": standing.outside_rank,
-            "outside": gap_text(standing.outside_gap, standing.estimated),
+            "outside": marked_total(standing.outside_gap, standing),
         }
     return {
         "rank": standing.rank,
         "policy": standing.label,
         **means,
-        "IQM": gap_text(standing.iqm_gap, standing.estimated),
-        "its interval\nacross seeds": interval_text(standing.iqm_interval),
-        "worst_gap": gap_text(standing.worst_gap, standing.estimated),
+        "IQM": marked_total(standing.iqm_gap, standing),
+        "IQM interval\nacross seeds": interval_text(standing.iqm_interval),
+        "worst_gap": marked_total(standing.worst_gap, standing),
         "scenarios": standing.scenarios,
     }
 
 
 def _budget_title(budget: int | None) -> str:
     return "open budget" if budget is None else f"budget of {budget_name(budget)} steps"
+
+
+def _table(cells: Sequence[Record], form: str, title: str, own: Sequence[int] = ()) -> str:
+    if form == "latex":
+        # A pasted table has to explain its own marks.
+        body = render(cells, "csv")
+        star = ["* marks what is self-reported."] if "*" in body else []
+        title = " ".join([f"{title}.", text.GAP, *_notes_on_marks(body), *star])
+    return render(cells, form, title, own)
 
 
 def _own(rows: Iterable[Row | Standing]) -> list[int]:
@@ -235,5 +259,6 @@ def _notes_on_marks(table: str) -> list[str]:
         text.SATURATED: ("†", "%+"),
         text.ESTIMATE: ("≈", " ~"),
         text.OPEN_BUDGET: ("open budget",),
+        text.THE_PAPER: ("paper's",),
     }
     return [note for note, spellings in marks.items() if any(x in table for x in spellings)]

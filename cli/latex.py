@@ -10,7 +10,8 @@ _COMMANDS = {
     # After the end of a row, LaTeX would read these as options. A backquote makes ligatures.
     **{"[": "{[}", "]": "{]}", "*": "{*}", "`": "{`}"},
     **{"≈": r"$\approx$", "†": r"$^\dagger$", "≤": r"$\leq$", "≥": r"$\geq$", "−": "$-$"},
-    **{x: f"$\\{name}$" for x, name in zip("λΛ", ("lambda", "Lambda"), strict=True)},
+    # Unicode names these letters otherwise than LaTeX does.
+    **{"λ": r"$\lambda$", "Λ": r"$\Lambda$", "ς": r"$\varsigma$", "ϵ": r"$\epsilon$"},
 }
 _GREEK = "αβγδεζηθικμνξπρστυφχψωΓΔΘΞΠΣΦΨΩ"
 # Above this many columns, a table needs a smaller font to fit the page.
@@ -20,7 +21,9 @@ _LONG_CELL = 32
 
 
 def escape(text: str) -> str:
-    """LaTeX that prints `text`. Scripts other than Latin and Greek need XeLaTeX or LuaLaTeX."""
+    """LaTeX that prints `text`. Letters other than Latin ones and those of mathematics need XeLaTeX
+    or LuaLaTeX.
+    """
     # Two hyphens, or two apostrophes, would join into one character.
     return re.sub(r"([-',])(?=\1)", r"\1{}", "".join(map(_character, text)))
 

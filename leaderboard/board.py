@@ -49,9 +49,17 @@ class Board:
         `false_curve` and `file`. `gap_low` and `gap_high` are the 95% interval of an estimate.
 
         The learning curve follows as `curve_1000`, `curve_1778` and so on, at four steps for each
-        tenfold increase. All records have the same steps. A value is interpolated between the
-        points that the run reported, and is None outside them or if the curve is false.
+        tenfold increase. All records have the same steps. A value is the point that the run
+        reported within 5% of that step, or else is interpolated between its neighbours. It is None
+        outside the reported points, and for a false curve.
+
+        Raises:
+            ValueError: If the board was pickled by a release that kept no records of runs.
         """
+        if any(len(row.runs) < row.seeds for row in self.rows):
+            raise ValueError(
+                "this board is from an earlier release, and has no runs; build it again"
+            )
         runs = [(row, *x) for row in self.rows for x in zip(row.runs, curves_of(row), strict=True)]
         steps = common_steps(curve for *_, curve in runs)
         shared = "scenario", "name", "variant", "source", "uses_model", "budget"

@@ -8,7 +8,7 @@ import numpy as np
 from .rows import Row
 
 _POINTS_A_DECADE = 4
-# A curve is scored at the end of a rollout, so its ends miss a round number of steps by a little.
+# A curve is scored at the end of a rollout, so its points miss a round number of steps by a little.
 _REACH = 1.05
 
 Curve = list[tuple[int, float]]
@@ -32,10 +32,15 @@ def common_steps(curves: Iterable[Curve]) -> list[int]:
 
 
 def gaps_at(curve: Curve, steps: Sequence[int]) -> list[float | None]:
-    """The gaps interpolated in the logarithm of the steps, with None outside the curve."""
+    """The gap of the point within 5% of each step, or else one interpolated in the logarithm of
+    the steps. It is None outside the curve.
+    """
     if not curve:
         return [None] * len(steps)
-    known, gaps = zip(*curve, strict=True)
-    values = np.interp(np.log(steps), np.log(known), gaps).tolist()
-    low, high = known[0] / _REACH, known[-1] * _REACH
-    return [gap if low <= x <= high else None for x, gap in zip(steps, values, strict=True)]
+    known, gaps = np.array(curve, dtype=float).T
+    known, wanted = np.log(known), np.log(steps)
+    distances = np.abs(known - wanted[:, None])
+    between = np.interp(wanted, known, gaps, left=np.nan, right=np.nan)
+    is_near = distances.min(axis=1) <= math.log(_REACH)
+    values = np.where(is_near, gaps[distances.argmin(axis=1)], between)
+    return [None if math.isnan(gap) else gap for gap in values.tolist()]

@@ -1,10 +1,14 @@
 """The board's numbers and notes as text, for the page and the terminal alike."""
 
-from .rows import Row
+from typing import Any
+
+from .rows import Row, is_median_saturated, repeated_seeds
+from .standings import Standing
+from .store import STEPS_SLACK
 
 SELF_REPORTED = (
     "Names, seeds, steps and so budgets, the use of the model, and curves are self-reported. "
-    "The rest is recomputed from the stored policies."
+    "Gaps are recomputed."
 )
 ONE_AGENT = (
     "That one agent made all of a row's tables, and trained only inside the default ranges, is "
@@ -16,9 +20,10 @@ GAP = (
 )
 ESTIMATE = "≈ marks an estimate from a finite run, for a policy with memory."
 SATURATED = (
-    "† marks a median run that is saturated: it spends real time at a cap of the model, so its "
+    "† marks a median run that is saturated: it spends real time at a cap of the model, so the "
     "true gap may be larger."
 )
+THE_PAPER = "The paper is Carlsson and Eager, IEEE Transactions on Cloud Computing, 2026."
 OPEN_BUDGET = "The open budget holds the runs whose steps are over 10M, or not stated."
 ACROSS_SEEDS = (
     "The interval across seeds is a confidence interval for the agent's median gap, shown with its "
@@ -46,6 +51,13 @@ def short_count(number: int | None) -> str:
     return f"{number / size:.4g}{suffix}"
 
 
+def steps_text(row: Row) -> str:
+    """A row's steps, as a range if its runs differ by much."""
+    least = min((entry.steps or 0 for entry in row.entries), default=0)
+    is_wide = (row.steps or 0) > STEPS_SLACK * least
+    return f"{short_count(least)}-{short_count(row.steps)}" if is_wide else short_count(row.steps)
+
+
 def width_note(width: float) -> str:
     """What the bracket on an optimum means for the gaps beside it."""
     return (
@@ -58,19 +70,23 @@ def budget_name(budget: int | None) -> str:
     return "open" if budget is None else short_count(budget)
 
 
-def gap_text(gap: float | None, is_estimate: bool = False) -> str:
-    """A gap with the mark of an estimate, and nothing for None."""
-    return "" if gap is None else f"≈{percent(gap)}" if is_estimate else percent(gap)
-
-
-def is_median_saturated(row: Row) -> bool:
-    """Whether a run that makes the row's median is saturated."""
-    return any(run["saturated"] for run in row.runs[(row.seeds - 1) // 2 : row.seeds // 2 + 1])
+def gap_text(gap: float, is_estimate: bool) -> str:
+    """A gap with the mark of an estimate."""
+    return f"≈{percent(gap)}" if is_estimate else percent(gap)
 
 
 def marked_gap(row: Row) -> str:
     """A row's gap, with the marks of an estimate and of a saturated median."""
-    return gap_text(row.gap, row.estimated) + ("†" if is_median_saturated(row) else "")
+    return _marked(row.gap, row.estimated, is_median_saturated(row))
+
+
+def marked_total(gap: float | None, standing: Standing) -> str:
+    """One of a standing's gaps, with any mark that one of its rows has."""
+    return "" if gap is None else _marked(gap, standing.estimated, standing.saturated > 0)
+
+
+def _marked(gap: float, is_estimate: bool, is_saturated: bool) -> str:
+    return gap_text(gap, is_estimate) + ("†" if is_saturated else "")
 
 
 def interval_text(interval: tuple[float, float] | None, confidence: float | None = 0.95) -> str:
@@ -80,9 +96,29 @@ def interval_text(interval: tuple[float, float] | None, confidence: float | None
     return f"{confidence:.0%}: {percent(interval[0])} to {percent(interval[1])}"
 
 
-def false_curve_note(row: Row) -> str:
-    """What a reader should know of a row whose curves cannot all be true."""
-    if not row.false_curves:
-        return ""
-    runs = "one run" if len(row.false_curves) == 1 else f"each of {len(row.false_curves)} runs"
-    return f"the learning curve of {runs} disagrees with its policy"
+def doubts_about(row: Row) -> list[str]:
+    """What a reader should know before trusting a row."""
+    doubts = []
+    if row.false_curves:
+        seeds = [row.entries[i].seed for i in row.false_curves]
+        which = "a run" if None in seeds else f"seed {_listed(seeds)}"
+        doubts.append(f"The learning curve of {which} disagrees with its policy, and is left out.")
+    if seeds := [*repeated_seeds(row.runs)]:
+        doubts.append(
+            f"Seed {_listed(seeds)} is stored with several policies, which all count as runs. "
+            "If some are outdated, delete their files."
+        )
+    return doubts
+
+
+def _listed(seeds: list[Any]) -> str:
+    return ", ".join(map(str, sorted(set(seeds))[:10]))
+
+
+def left_out_note(standing: Standing) -> str:
+    """Why some of an agent's runs are not in its standing."""
+    return (
+        f"{standing.label} leaves out {standing.runs_left_out} of its runs in this budget. They "
+        "differ from the others in their settings or length, and only the row with the most seeds "
+        "counts on each scenario."
+    )

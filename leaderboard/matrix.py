@@ -3,24 +3,29 @@
 from collections import Counter
 from typing import NamedTuple
 
-from ..mdp.scenarios import is_inside_ranges, suite_of
+from ..mdp.scenarios import SUITES, is_inside_ranges, suite_of
 from .board import Board
 from .rows import Row, budget_order, label_of
-from .standings import Standing, rows_that_count
+from .standings import Standing, rows_by_standing
 
 
 class MatrixLine(NamedTuple):
-    """A policy's rank and mean gap in one matrix, and its row on each scenario, if it has one."""
+    """A policy's row on each scenario. If it misses one, it has no rank and no mean gap."""
 
     standing: Standing
     rank: int | None
-    mean_gap: float
+    mean_gap: float | None
     cells: list[Row | None]
 
     @property
     def label(self) -> str:
         """The name with its marks. The note on one agent stands under the matrix instead."""
         return label_of(self.standing.name, self.standing.uses_model, self.standing.source)
+
+    @property
+    def seeds(self) -> int | None:
+        """The fewest runs behind any of an agent's cells."""
+        return min(row.seeds for row in self.cells if row) or None
 
 
 class Matrix(NamedTuple):
@@ -37,6 +42,15 @@ def suites_on(board: Board) -> dict[str, list[str]]:
     for scenario, system in board.systems.items():
         suites.setdefault(suite_of(system), []).append(scenario)
     return suites
+
+
+def suite_title(board: Board, suite: str) -> str:
+    """Such as "the paper suite", or "1 of the 3 scenarios of the bursty suite"."""
+    shown, whole = suites_on(board)[suite], SUITES[suite]
+    if not set(shown) <= set(whole):
+        return "the chosen systems"
+    part = "" if len(shown) == len(whole) else f"{len(shown)} of the {len(whole)} scenarios of "
+    return f"{part}the {suite} suite"
 
 
 def budgets_on(board: Board, suite: str) -> list[int | None]:
@@ -56,15 +70,16 @@ def default_budget(board: Board, suite: str) -> int | None:
 def matrices_of(board: Board, suite: str, budget: int | None) -> list[Matrix]:
     """One matrix, or for the contextual suite one inside the training ranges and one outside."""
     scenarios = suites_on(board)[suite]
-    counted = rows_that_count([x for x in board.rows if x.scenario in scenarios], suite, budget)
+    counted = rows_by_standing([x for x in board.rows if x.scenario in scenarios], suite, budget)
     standings = [x for x in board.overall if (x.suite, x.budget) == (suite, budget)]
 
     def matrix(part: str, columns: list[str], rank: str, gap: str) -> Matrix:
         lines = []
         for x in standings:
             rows = counted.get((x.name, x.kind, x.uses_model, x.source), {})
-            if any(cells := [rows.get(name) for name in columns]):
-                lines.append(MatrixLine(x, getattr(x, rank), getattr(x, gap), cells))
+            if any(cells := [rows[name][0] if name in rows else None for name in columns]):
+                mean_gap = getattr(x, gap) if all(cells) else None
+                lines.append(MatrixLine(x, getattr(x, rank), mean_gap, cells))
         # The sort is stable, so policies without a rank stay in order at the end.
         lines.sort(key=lambda line: line.rank or len(standings) + 1)
         return Matrix(part, columns, lines)

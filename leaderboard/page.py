@@ -17,7 +17,7 @@ from .cache import compute
 from .charts import chart_of
 from .entries import StoredPolicy
 from .formatting import budget_name
-from .matrix import budgets_on, default_budget, matrices_of, suites_on
+from .matrix import budgets_on, default_budget, matrices_of, suite_title, suites_on
 from .rows import Row
 from .scores import digest_of
 
@@ -90,6 +90,7 @@ def _suite(board: Board, suite: str, scenarios: list[str]) -> dict[str, Any]:
     labels = sorted({row.label for view in views for row in view["agents"]})
     return {
         "colours": dict(zip(labels, cycle(_COLOURS))),
+        "title": suite_title(board, suite),
         "budgets": budgets,
         "opening": f"{suite}-{budget_name(default_budget(board, suite))}",
         "matrices": {budget: matrices_of(board, suite, budget) for budget in budgets},

@@ -1,7 +1,8 @@
 """The rows of one scenario: the optimum, the simple policies, and the runs of each agent."""
 
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from statistics import median
 from typing import Any
@@ -12,9 +13,8 @@ from .scores import BaselineGaps, ScoredRun
 from .statistics import FEWEST_SEEDS, median_interval, rank_among
 from .store import STEPS_SLACK
 
-# The ratio of a row's longest run to its shortest. Where actions are held for several ticks,
-# equally many decisions take different numbers of ticks.
-_WIDEST_ROW = 1.5
+# A run that is this many times as long as the next shorter one is another experiment.
+_JUMP = 2
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Row:
 
     @property
     def estimated(self) -> bool:
-        """Whether the gap comes from recorded runs, and so is not exact."""
+        """Whether any run is a recorded one, so that the gap is not exact."""
         return self.gap_interval is not None
 
     @property
@@ -117,7 +117,7 @@ def rows_of(scenario: str, baselines: BaselineGaps, runs: list[ScoredRun]) -> li
         Row(scenario, name, kind, gap, gap, gap, in_paper=in_paper)
         for name, kind, gap, in_paper in baselines.policies
     ]
-    agents = [_agent_row(scenario, own, runs) for own in _group(runs)]
+    agents = [_agent_row(scenario, own, runs) for own in group_runs(runs)]
     for row in agents:
         rivals = (other.gap for other in agents if other.budget == row.budget)
         rows.append(replace(row, rank=rank_among(row.gap, rivals)))
@@ -138,36 +138,52 @@ def _budget_of(steps: int | None) -> int | None:
     return next((x for x in BUDGETS if steps is not None and float(f"{steps:.2g}") <= x), None)
 
 
-def _group(runs: list[ScoredRun]) -> list[list[ScoredRun]]:
-    """The runs of each row: those of one agent that trained for about equally many steps."""
+def group_runs(runs: list[ScoredRun]) -> list[list[ScoredRun]]:
+    """The runs of each row on one scenario: those of one agent, with one checkpoint of each
+    seed.
+    """
     by_agent: dict[tuple[Any, ...], list[list[ScoredRun]]] = defaultdict(list)
     for run in sorted(runs, key=lambda run: run.entry.steps or 0):
         entry, settings = run.entry, json.dumps(_settings_of(run), sort_keys=True)
-        forms = entry.steps is None, run.interval is None
-        groups = by_agent[entry.name, entry.uses_model, run.source, settings, forms]
-        if not groups or not _belongs_with(entry, [x.entry for x in groups[-1]]):
+        groups = by_agent[entry.name, entry.uses_model, run.source, settings, entry.steps is None]
+        if not groups or not _is_as_long(entry.steps or 0, groups[-1][-1].entry.steps or 0):
             groups.append([])
         groups[-1].append(run)
-    # The same run, stored twice, counts once.
-    return [
-        [*{(run.entry.seed, run.digest): run for run in group}.values()]
-        for groups in by_agent.values()
-        for group in groups
-    ]
+    return [row for groups in by_agent.values() for x in groups for row in _by_checkpoint(x)]
 
 
-def _belongs_with(entry: Entry, shorter: list[Entry]) -> bool:
-    """Whether a run joins a row of the same agent, whose runs are sorted by steps."""
-    steps, least, most = (x.steps or 0 for x in (entry, shorter[0], shorter[-1]))
-    is_later_checkpoint = entry.seed is not None and any(
-        other.seed == entry.seed and steps > STEPS_SLACK * (other.steps or 0) for other in shorter
-    )
-    shares_budget = _budget_of(steps) == _budget_of(most) or steps <= STEPS_SLACK * most
-    return steps <= _WIDEST_ROW * least and shares_budget and not is_later_checkpoint
+def _is_as_long(steps: int, fewer: int) -> bool:
+    """Where actions are held for several ticks, equally many decisions take different steps."""
+    return steps <= (_JUMP if _budget_of(steps) == _budget_of(fewer) else STEPS_SLACK) * fewer
+
+
+def _by_checkpoint(runs: list[ScoredRun]) -> list[list[ScoredRun]]:
+    """The last checkpoint of each seed, then the one before, and so on. `runs` is sorted by
+    steps.
+    """
+    rows: dict[int, list[ScoredRun]] = defaultdict(list)
+    steps_of_seed: dict[int, set[int | None]] = defaultdict(set)
+    for run in reversed(runs):
+        later = 0
+        if run.entry.seed is not None:
+            steps_of_seed[run.entry.seed].add(run.entry.steps)
+            later = len(steps_of_seed[run.entry.seed]) - 1
+        rows[later].append(run)
+    return [*rows.values()]
+
+
+def _identity_of(run: ScoredRun) -> tuple[Any, ...]:
+    """Equal for one run that is stored twice. Different runs often reach the same table."""
+    entry = run.entry
+    if run.interval:
+        return (run.digest,)
+    if entry.seed is not None:
+        return run.digest, entry.seed
+    return run.digest, entry.steps, entry.seconds, entry.curve, repr(entry.settings.get("seed"))
 
 
 def _agent_row(scenario: str, runs: list[ScoredRun], all_runs: list[ScoredRun]) -> Row:
-    runs = sorted(runs, key=lambda run: run.gap)
+    runs = sorted({_identity_of(run): run for run in runs}.values(), key=lambda run: run.gap)
     first, gaps = runs[0], [run.gap for run in runs]
     steps = first.entry.steps and max(run.entry.steps or 0 for run in runs)
     namesakes = [
@@ -178,8 +194,15 @@ def _agent_row(scenario: str, runs: list[ScoredRun], all_runs: list[ScoredRun]) 
         for name, value in _settings_of(first).items()
         if any(other.entry.settings.get(name) != value for other in namesakes)
     ]
-    below, above = runs[(len(runs) - 1) // 2].interval, runs[len(runs) // 2].interval
-    seed_interval, confidence = median_interval(gaps) if _has_enough_seeds(runs) else (None, None)
+    interval = None
+    if any(run.interval for run in runs):
+        below, above = (
+            x.interval or (x.gap, x.gap) for x in (runs[(len(runs) - 1) // 2], runs[len(runs) // 2])
+        )
+        interval = below[0], above[1]
+    records = tuple(map(_record, runs))
+    has_interval = len(runs) >= FEWEST_SEEDS and not repeated_seeds(records)
+    seed_interval, confidence = median_interval(gaps) if has_interval else (None, None)
     return Row(
         scenario,
         first.entry.name,
@@ -196,11 +219,11 @@ def _agent_row(scenario: str, runs: list[ScoredRun], all_runs: list[ScoredRun]) 
         entries=tuple(run.entry for run in runs),
         budget=_budget_of(steps),
         distinct=len({run.digest for run in runs}),
-        gap_interval=below and above and (below[0], above[1]),
+        gap_interval=interval,
         false_curves=tuple(i for i, run in enumerate(runs) if run.has_false_curve),
         seed_interval=seed_interval,
         seed_confidence=confidence,
-        runs=tuple(map(_record, runs)),
+        runs=records,
     )
 
 
@@ -218,7 +241,12 @@ def _record(run: ScoredRun) -> dict[str, Any]:
     }
 
 
-def _has_enough_seeds(runs: list[ScoredRun]) -> bool:
-    """Runs that state the same seed are not independent, and get no interval."""
-    stated = [run.entry.seed for run in runs if run.entry.seed is not None]
-    return len(runs) >= FEWEST_SEEDS and len(set(stated)) == len(stated)
+def repeated_seeds(runs: Iterable[Mapping[str, Any]]) -> list[int]:
+    """The seeds that several of a row's `runs` state. Such runs are not independent."""
+    stated = Counter(run["seed"] for run in runs if run["seed"] is not None)
+    return sorted(seed for seed, times in stated.items() if times > 1)
+
+
+def is_median_saturated(row: Row) -> bool:
+    """Whether a run that makes the row's median is saturated."""
+    return any(run["saturated"] for run in row.runs[(row.seeds - 1) // 2 : row.seeds // 2 + 1])

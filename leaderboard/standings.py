@@ -8,12 +8,13 @@ from typing import Any
 
 from ..baselines.references import MEAN_RATE
 from ..mdp.scenarios import NAMED, is_inside_ranges
-from .rows import Row, budget_order, label_of
+from .rows import Row, budget_order, is_median_saturated, label_of
 from .scores import MIDDLE_OPTIMUM
 from .statistics import bootstrap_interval, interquartile_mean, rank_among
 
 _PAPERS_BEST, _BEST = "the paper's best simple policy", "the best simple policy"
 _BEST_FOR_EACH = "the best simple policy, chosen anew for each system"
+BEST_NAMES = _PAPERS_BEST, _BEST, _BEST_FOR_EACH
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,9 @@ class Standing:
         iqm_gap: The interquartile mean of the gaps of all runs on all scenarios.
         iqm_interval: The 95% stratified bootstrap interval of `iqm_gap` across training seeds. It
             is None unless every scenario has at least five seeds.
+        saturated: The number of scenarios on which the median run is saturated.
+        runs_left_out: The agent's runs in this budget that do not count. If it has several rows on
+            one scenario, only the row with the most seeds counts.
 
     Examples:
         >>> import serveralloc as sa
@@ -68,6 +72,8 @@ class Standing:
     one_agent: str | None = None
     iqm_gap: float | None = None
     iqm_interval: tuple[float, float] | None = None
+    saturated: int = 0
+    runs_left_out: int = 0
 
     @property
     def label(self) -> str:
@@ -81,8 +87,8 @@ def rank_suite(rows: list[Row], suite: str) -> list[Standing]:
     budgets = sorted({row.budget for row in rows if row.kind == "agent"}, key=budget_order)
     n_scenarios, ranked = len({row.scenario for row in rows}), []
     for budget in budgets or [None]:
-        chosen = rows_that_count(rows, suite, budget)
-        standings = [_standing(key[0], [*x.values()], budget, suite) for key, x in chosen.items()]
+        candidates = rows_by_standing(rows, suite, budget)
+        standings = [_standing(key[0], own, budget, suite) for key, own in candidates.items()]
         standings = _ranked(standings, n_scenarios, "rank", "mean_gap")
         if any(x.outside_gap is not None for x in standings):
             standings = _ranked(standings, n_scenarios, "outside_rank", "outside_gap")
@@ -92,12 +98,12 @@ def rank_suite(rows: list[Row], suite: str) -> list[Standing]:
     return ranked
 
 
-def rows_that_count(
+def rows_by_standing(
     rows: list[Row], suite: str, budget: int | None
-) -> dict[tuple[str, str, bool, str], dict[str, Row]]:
-    """Each standing's row on each scenario, by its name, kind, `uses_model` and source.
+) -> dict[tuple[str, str, bool, str], dict[str, list[Row]]]:
+    """Each standing's rows on each scenario, by its name, kind, `uses_model` and source.
 
-    Of an agent's rows on one scenario, that with the most seeds counts, and never the best.
+    The first row counts. For an agent it is the row with the most seeds, and never the best one.
     """
     simple = [row for row in rows if row.kind == "simple"]
     ranked = ("optimum", MEAN_RATE, MIDDLE_OPTIMUM)
@@ -110,10 +116,10 @@ def rows_that_count(
         if not all(row.in_paper for row in {x.scenario: x for x in reversed(simple)}.values()):
             named += [(_BEST, row) for row in simple]
     agents = [row for row in rows if row.kind == "agent" and row.budget == budget]
-    agents.sort(key=lambda row: (-row.seeds, -(row.steps or 0), row.variant, row.estimated))
-    chosen: dict[tuple[str, str, bool, str], dict[str, Row]] = defaultdict(dict)
+    agents.sort(key=lambda row: (-row.seeds, -(row.steps or 0), row.variant))
+    chosen: dict[tuple[str, str, bool, str], dict[str, list[Row]]] = defaultdict(dict)
     for name, row in named + [(_name_of_agent(row, suite), row) for row in agents]:
-        chosen[name, row.kind, row.uses_model, row.source].setdefault(row.scenario, row)
+        chosen[name, row.kind, row.uses_model, row.source].setdefault(row.scenario, []).append(row)
     return chosen
 
 
@@ -128,7 +134,8 @@ def _name_of_agent(row: Row, suite: str) -> str:
     return name + " (context hidden)" if settings.get("context_visible") is False else name
 
 
-def _standing(name: str, rows: list[Row], budget: int | None, suite: str) -> Standing:
+def _standing(name: str, own: dict[str, list[Row]], budget: int | None, suite: str) -> Standing:
+    rows = [candidates[0] for candidates in own.values()]
     first, medians = rows[0], [row.gap for row in rows]
     standing = Standing(
         None,
@@ -144,6 +151,8 @@ def _standing(name: str, rows: list[Row], budget: int | None, suite: str) -> Sta
         suite,
         iqm_gap=interquartile_mean([[x["gap"] for x in row.runs] or [row.gap] for row in rows]),
         iqm_interval=_iqm_interval(rows, is_one_agent=suite == "contextual"),
+        saturated=sum(map(is_median_saturated, rows)),
+        runs_left_out=sum(row.seeds for candidates in own.values() for row in candidates[1:]),
     )
     if suite != "contextual":
         return standing

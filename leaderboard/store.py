@@ -49,8 +49,9 @@ def entry_paths(folder: Path) -> list[Path]:
 
 def shared_paths(folder: Path) -> list[Path]:
     """The files in a folder and in its subfolders, without the Markdown that describes them."""
-    found = (path for each in sorted(folder.glob("**/")) for path in entry_paths(each))
-    return [path for path in found if path.suffix != ".md"]
+    below = sorted(x for x in folder.glob("[!.]*") if x.is_dir() and not x.is_symlink())
+    own = [path for path in entry_paths(folder) if path.suffix != ".md"]
+    return own + [path for each in below for path in shared_paths(each)]
 
 
 def entry_at(path: Path) -> Entry | None:

@@ -32,11 +32,19 @@ function sortBy(heading) {
 
 addEventListener("DOMContentLoaded", showAddressed);
 addEventListener("hashchange", () => {
-  // The link that had the focus is now hidden.
-  showAddressed().querySelector("h2").focus({ preventScroll: true });
-  scrollTo(0, 0);
+  const before = document.querySelector(".view.selected");
+  const view = showAddressed();
+  const agent = view === before && view.querySelector(".agent-detail.selected");
+  // The link that had the focus may now be hidden. In a matrix, return to the last cell.
+  (agent || view.lastCell || view.querySelector("h2")).focus({ preventScroll: true });
+  if (agent) scrollBy(0, Math.max(0, agent.getBoundingClientRect().top - innerHeight / 2));
+  else scrollTo(0, 0);
+  view.lastCell?.scrollIntoView({ block: "nearest", inline: "nearest" });
+  view.lastCell = null;
 });
 addEventListener("click", (event) => {
   const heading = event.target.closest(".sortable thead th");
   if (heading) sortBy(heading);
+  const cell = event.target.closest(".matrix td a");
+  if (cell) cell.closest(".view").lastCell = cell;
 });

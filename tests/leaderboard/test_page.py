@@ -66,10 +66,10 @@ def press(page, name):
 
 
 def test_it_opens_with_the_matrix_of_the_users_budget_coloured_by_gap(page):
-    assert title_is(page, "The paper suite, after at most 1M steps")
+    assert title_is(page, "scenarios of the paper suite, after at most 1M steps")
     mine = shown(page, ".matrix tr.local")
     assert mine.locator("th").inner_text() == f"{NAME} (yours)"
-    assert mine.locator("td").all_inner_texts() == ["25.66%", "25.66%", ""]
+    assert mine.locator("td").all_inner_texts() == ["", "25.66%", "", "1"]
     assert page.evaluate("[window.hit, document.images.length]") == [None, 0]
     colours = shown(page, ".matrix td:has(a)").evaluate_all(
         "x => x.map(td => [td.innerText, getComputedStyle(td).backgroundColor])"
@@ -80,7 +80,7 @@ def test_it_opens_with_the_matrix_of_the_users_budget_coloured_by_gap(page):
 
 def test_the_keyboard_reaches_the_switches_and_a_cells_seeds_curves_and_map(page):
     press(page, "100k")
-    assert title_is(page, "The paper suite, after at most 100k steps")
+    assert title_is(page, "scenarios of the paper suite, after at most 100k steps")
     press(page, "ppo on dual: 0.716%")
     assert title_is(page, "dual")
     assert shown(page, "h3").all_inner_texts()[0] == "Seeds: ppo"
@@ -93,11 +93,12 @@ def test_the_keyboard_reaches_the_switches_and_a_cells_seeds_curves_and_map(page
     press(page, "q-learning")
     shown(page, "h3").filter(has_text="Seeds: q-learning").wait_for()
     press(page, "← All scenarios")
-    assert title_is(page, "The paper suite, after at most 100k steps")
+    assert title_is(page, "scenarios of the paper suite, after at most 100k steps")
+    assert page.evaluate("document.activeElement.ariaLabel") == "ppo on dual: 0.716%"
     press(page, "contextual")
-    assert title_is(page, "The contextual suite, after at most 100k steps")
+    assert title_is(page, "contextual suite, after at most 100k steps")
     page.go_back()
-    assert title_is(page, "The paper suite")
+    assert title_is(page, "paper suite")
 
 
 def test_a_heading_sorts_its_table(page):

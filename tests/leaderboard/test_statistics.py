@@ -8,7 +8,7 @@ from scipy import stats
 
 import serveralloc as sa
 from serveralloc import baselines as b
-from serveralloc.leaderboard import build, submit
+from serveralloc.leaderboard import Entry, build, submit
 from serveralloc.leaderboard.statistics import (
     bootstrap_interval,
     interquartile_mean,
@@ -50,6 +50,9 @@ def test_a_perfect_new_run_ties_with_the_official_ones():
         ([(0, 99_000), (1, 104_000), (2, 107_000)], [(3, 10**6)]),
         ([(0, 200_000), (1, 900_000)], [(1, 10**6), (1, 10**6)]),
         ([(0, 200_000), (1, 201_000), (0, 250_000), (1, 251_000)], [(2, 10**6), (2, 10**6)]),
+        ([(0, 92_000), (1, 92_000), (0, 100_000), (1, 100_000)], [(2, 10**5), (2, 10**5)]),
+        # Early stopping.
+        ([(0, 20_000), (1, 35_000), (2, 50_000), (3, 90_000)], [(4, 10**5)]),
         ([(0, None), (1, 0), (2, None), (3, 0)], [(2, 10**5), (2, None)]),
     ],
 )
@@ -59,6 +62,45 @@ def test_runs_of_about_one_length_share_a_row(runs, rows):
     found = agents()
     assert sorted(((x.seeds, x.budget) for x in found), key=str) == rows
     assert {x.label for x in found} == {"mine (yours)"}
+
+
+def test_each_seeds_last_checkpoint_is_in_one_row_even_where_the_steps_overlap():
+    for seed, steps in enumerate([200_000, 260_000, 320_000]):
+        submit(b.AlwaysOn(), "dual", "mine", seed=seed, steps=steps)
+        submit(BEST, "dual", "mine", seed=seed, steps=steps + 70_000)
+    assert [(row.seeds, row.distinct, row.steps) for row in agents()] == [
+        (3, 1, 390_000),
+        (3, 1, 320_000),
+    ]
+
+
+def test_runs_with_no_seed_that_reach_one_policy_all_count_but_a_copy_does_not():
+    for steps, policy in enumerate([BEST, BEST, BEST, b.OffWhenIdle(), b.AlwaysOn()], 1000):
+        path = submit(policy, "dual", "mine", steps=steps)
+    path.with_name("copy.json.gz").write_bytes(path.read_bytes())
+    assert [(row.seeds, round(row.gap, 9)) for row in agents()] == [(5, 0)]
+
+
+def test_runs_that_do_not_count_overall_are_reported(cli):
+    for seed, policy in enumerate(POLICIES[:3]):
+        submit(policy, "dual", "mine", seed=seed, settings={"run": f"run {seed}"})
+    assert build("dual", official=False).overall[1].runs_left_out == 2
+    for words in ([], ["--overall"], ["--scenario", "dual", "--format", "html"]):
+        assert "leaves out 2 of its runs" in cli("leaderboard", "--no-official", *words).stdout
+
+
+@pytest.mark.slow
+def test_one_recorded_run_makes_its_row_an_estimate_and_its_copies_count_once(cli):
+    submit(BEST, "dual", "mine", seed=0)
+    run = Entry.load(submit(b.OffWhenIdle(), "dual", "mine", seed=1, as_run=True)).policy
+    submit(run, "dual", "mine", seed=2)
+    (row,) = agents()
+    assert (row.seeds, row.estimated, [x["estimated"] for x in row.runs]) == (
+        2,
+        True,
+        [False, True],
+    )
+    assert "same recorded run" in cli("verify", "serveralloc-entries", fails=True).stderr
 
 
 @pytest.mark.parametrize("n", [5, 6, 9, 10, 30, 2000])
@@ -83,6 +125,7 @@ def test_only_five_different_seeds_give_an_interval(cli):
 
     submit(POLICIES[5], "dual", "mine", seed=0, steps=10)
     assert [(row.seeds, row.seed_interval) for row in agents()] == [(6, None)]
+    assert "Seed 0 is stored with several policies" in cli(*words).stdout
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 5), (3, 5), (8, 5), (3, 7)])

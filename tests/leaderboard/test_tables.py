@@ -30,8 +30,9 @@ def test_the_plain_command_is_a_matrix_in_the_budget_of_the_users_runs(cli):
     text = cli("leaderboard", "--no-official").stdout
     assert fits_one_screen(text)
     assert "budget of 1M steps" in text
-    assert re.search(r"^> +mine \(yours\) +25\.66% +25\.66%$", text, re.MULTILINE)
+    assert re.search(r"^> +mine \(yours\) +25\.66% +2$", text, re.MULTILINE)
     assert re.search(r"the best simple policy +7\.99% +0\.000% +0\.171% +0\.292% +6\.21%", text)
+    assert "a mean and a rank only if it covers every scenario" in text
     assert "shorter" not in text
     assert "You also have entries under --budget 100k" in text
     assert "--scenario" in text.splitlines()[-1]
@@ -64,12 +65,30 @@ def test_the_shipped_board_fits_one_screen_in_every_budget(cli, suite):
 
 
 def test_the_detail_sets_budgets_apart_and_marks_the_users_rows(cli):
-    submit(b.AlwaysOn(), "dual", "mine", steps=200_000)
+    for steps in (200_000, 300_000):
+        submit(b.AlwaysOn(), "dual", "mine", steps=steps)
     tables = cli("leaderboard", "--scenario", "dual").stdout.split("Agents on dual, budget of ")
     assert [x.split()[0] for x in tables] == ["dual:", "100k", "1M", "10M"]
     marked = [[line for line in x.splitlines() if line.startswith(">")] for x in tables]
     assert [len(x) for x in marked] == [0, 0, 1, 0]
     assert "mine (yours)" in marked[2][0]
+    assert "200k-300k" in marked[2][0]
+
+
+def test_a_part_of_a_suite_is_not_titled_as_the_whole(cli):
+    submit(b.FixedPool(3), "context-3", "mine")
+    text = cli("leaderboard", "--no-official").stdout
+    assert "on the paper suite" in text
+    assert "on 1 of the 12 scenarios of the contextual suite" in text
+    assert "the chosen systems" in cli("leaderboard", "--arrival-rate", 0.35, "--overall").stdout
+
+
+@pytest.mark.parametrize(
+    ("name", "start"), [("x.json", "["), ("x.CSV", "scenario,"), ("x.tex", "\\")]
+)
+def test_a_files_suffix_sets_its_format(cli, name, start):
+    cli("leaderboard", "--scenario", "dual", "--no-official", "-o", name)
+    assert Path(name).read_text(encoding="utf-8").startswith(start)
 
 
 def test_each_run_has_a_record_with_its_own_gap_and_a_curve_on_common_steps(cli):
@@ -96,7 +115,7 @@ def test_each_run_has_a_record_with_its_own_gap_and_a_curve_on_common_steps(cli)
     assert "cannot be combined" in cli(*words, "--overall", fails=True).stderr
 
 
-@pytest.mark.parametrize("form", ["table", "json", "csv", "markdown", "latex"])
+@pytest.mark.parametrize("form", ["table", "json", "csv", "markdown"])
 def test_a_board_without_runs_says_so(cli, form):
     result = cli("leaderboard", "--scenario", "dual", "--no-official", "--runs", "--format", form)
     assert result.stdout == {"json": "[]\n", "csv": ""}.get(form, result.stdout)
@@ -113,13 +132,13 @@ def test_latex_escapes_each_special_character():
 @pytest.fixture
 def latex_tables(cli):
     submit(lambda _: sa.Action.D, "dual", AWKWARD, steps=10)
-    views = [], ["--scenario", "dual"], ["--overall"], ["--runs"]
+    views = [], ["--scenario", "dual"], ["--overall"]
     return [cli("leaderboard", "--no-official", *x, "--format", "latex").stdout for x in views]
 
 
 def test_each_view_is_a_latex_table_with_whole_rows(latex_tables):
-    assert r"$^\dagger$ marks a median run" in latex_tables[0].split("tabular")[0]
     for text in latex_tables:
+        assert any(r"$^\dagger$ marks a" in x for x in text.splitlines() if r"\caption" in x)
         assert escape(AWKWARD) in text
         plain = text.replace(r"p{0.25\linewidth}", "l")
         tables = re.findall(r"\\begin\{tabular\}\{(\w+)\}(.*?)\\end", plain, re.DOTALL)

@@ -39,6 +39,7 @@ def test_sound_entries_pass_and_join_the_board_with_their_mark(cli, monkeypatch)
     share(curve=[(10, 1.0), (1000, 0.2566)])
     share(seed=1, policy=b.OffWhenIdle()).rename("community/ann/renamed.json.gz")
     Path("community/ann/README.md").write_text("How it was trained.")
+    share(folder="community/ann/.ipynb_checkpoints")
     assert "Verified 2 entries" in cli("verify", "community").stderr
 
     monkeypatch.setattr("serveralloc.leaderboard.board.COMMUNITY", Path("community"))
@@ -63,6 +64,9 @@ def test_the_shipped_community_entries_pass(cli):
         (lambda: rewritten(curve=[[1000, 0.0]]), "does not end at its policy's gap"),
         (lambda: rewritten(curve=[[5000, 0.2566]]), "its curve runs to 5,000"),
         (lambda: share(policy=b.OffWhenIdle()), "hold different policies"),
+        (lambda: share(policy=b.OffWhenIdle(), settings={"seed": 1}), "hold different policies"),
+        (lambda: rewritten(curve=[[10, -0.5], [1000, 0.2566]]), "negative gap"),
+        (lambda: share("OffWhenIdle "), "the board's own rows"),
         (lambda: share("PPO"), "the board's own rows"),
         (lambda: share("theirs (official)"), "a mark that the board adds"),
         (lambda: share(folder="community/bob", seed=1), "in another folder"),

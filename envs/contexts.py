@@ -132,7 +132,7 @@ class ContextDistribution(ManySystems):
         if needed.requests > caps.requests or needed.servers > caps.servers:
             raise ValueError(
                 f"the context ({describe(system)}) needs {needed}, but this environment has only "
-                f"{caps}, so dropping work at the cap could pay; make the environment with "
+                f"{caps}, where dropping work could pay; make the environment with "
                 "ranges= or contexts= that include this context"
             )
         return context_of(system).values

@@ -138,7 +138,8 @@ class ServerAllocTraceEnv(BaseEnv, gym.Env[np.ndarray, Any]):
 
     Raises:
         TypeError: A keyword is unknown, or `trace` is neither a `Trace` nor a path.
-        ValueError: A value is out of range, a distribution is unknown, or the log cannot be read.
+        ValueError: A value is out of range, a distribution is unknown, or the log is not valid.
+        OSError: The log cannot be opened.
 
     Examples:
         >>> import gymnasium as gym

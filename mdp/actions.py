@@ -10,8 +10,7 @@ import numpy as np
 class Action(IntEnum):
     """The four actions at one site. Their names are the paper's.
 
-    A site has n requests, m ready servers and a setups in progress. Every action is accepted in
-    every state, but one that is not allowed acts as `NC`.
+    Every action is accepted in every state, but one that is not allowed there acts as `NC`.
 
     At the cap on requests nothing arrives, so an action that would leave no server and no setup is
     not allowed there. If that rules out `NC`, the first allowed action is taken instead. A

@@ -144,7 +144,10 @@ def test_a_slow_solve_reports_on_standard_error_and_a_quick_one_does_not(monkeyp
 
     def after_a_line(*arguments):
         capsys.readouterr()
-        while "\n" not in (text := "".join(capsys.readouterr())) or "(" not in text:
+        # A line is due every 10 ms. The deadline only turns a hang into a failure.
+        text, deadline = "", time.monotonic() + 60
+        while " s)" not in (text := text + capsys.readouterr().err):
+            assert time.monotonic() < deadline, "the solver printed no line of progress"
             time.sleep(0.001)
         lines.append(text)
         return improve(*arguments)

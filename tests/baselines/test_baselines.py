@@ -262,3 +262,14 @@ def test_a_stationary_baseline_is_a_callable_on_observations():
     assert actions == ["IA", "NC", "IA", "NC", "CA", "D"]
     with pytest.raises(ValueError, match="raw observation"):
         policy(np.array([0.5, 1, 0]))
+
+
+def test_the_baselines_that_fit_come_with_the_lowest_objective_first():
+    objectives = [result.objective for result in b.that_fit(sa.SingleSite(1)).values()]
+    assert len(set(objectives)) > 2
+    assert objectives == pytest.approx(sorted(objectives), rel=1e-10)
+
+
+def test_balanced_routing_gives_every_server_the_same_load():
+    # Of the total of 1.2, one server in three is at site 1, which therefore keeps 0.4 of its 0.9.
+    assert b.Balanced().rate_sent(sa.TwoSite((0.9, 0.3), max_servers=(1, 2))) == pytest.approx(0.5)

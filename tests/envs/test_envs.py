@@ -1,8 +1,6 @@
 import copy
 import hashlib
 import pickle
-import subprocess
-import sys
 import warnings
 from collections import Counter
 
@@ -10,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from helpers import ALL_IDS, MARKOV_IDS, close, global_generators
+from helpers import ALL_IDS, MARKOV_IDS, close, global_generators, run
 from scipy import stats
 
 import serveralloc as sa
@@ -209,7 +207,7 @@ def test_importing_loads_nothing_heavy_and_the_long_id_needs_no_import():
         f"import sys, serveralloc; print({heavy} & set(sys.modules))",
         "import gymnasium; print(gymnasium.make('serveralloc:ServerAlloc-v0').reset()[0])",
     )
-    outputs = [subprocess.check_output([sys.executable, "-c", x], text=True) for x in code]
+    outputs = [run("-c", x) for x in code]
     assert outputs == ["set()\n", "[0. 0. 0.]\n"]
 
 
@@ -227,3 +225,16 @@ def test_value_iteration_on_the_exported_lists_reaches_minus_the_optimum():
         values = np.array(new) - new[0]
     # Committing an action on an empty tick would give 5.1% less here.
     assert -new[0] == close(0.985763445829, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("state", "text"),
+    [
+        ([5, 2, 1], "ooo > [##~]  3 waiting, 2 busy, 0 idle, 1 setup"),
+        ([1, 3, 0], "    > [#__]  0 waiting, 1 busy, 2 idle, 0 setup"),
+    ],
+)
+def test_the_text_shows_who_waits_and_what_each_server_does(state, text):
+    env = gym.make("ServerAlloc-v0", max_servers=3, render_mode="ansi")
+    env.reset(options={"state": state})
+    assert env.render().splitlines()[0].endswith(text)

@@ -90,3 +90,31 @@ def test_a_plain_id_counts_its_steps_as_ticks_but_not_a_score_or_a_reset(env_id)
         env.step(1), envs.step([1, 1, 1])
     sa.tabulate(lambda observation: 1, env)
     assert (env.unwrapped.total_ticks, envs.unwrapped.total_ticks) == (6, 15)
+
+
+def shaped_rewards(env, steps=60):
+    env.reset(seed=0)
+    return [env.step([1, 0, 0, 3, 2][step % 5])[1] for step in range(steps)]
+
+
+def test_the_reward_is_the_centred_cost_times_the_steps_expected_ticks():
+    env = gym.make(ID)
+    env.reset(seed=0, options={"state": [1, 0, 0]})
+    costs, lengths = [], []
+    for _ in range(30):
+        n, m, a = env.unwrapped.state
+        reward = env.step(sa.Action.IA)[1]
+        a += m + a < 2
+        costs.append(n + m + a)
+        # The default system has λ = 0.6, μ = 1 and Δ = 2, so its tick rate is 2.6.
+        lengths.append(2.6 / (0.6 + min(n, m) + a / 2))
+        weights = (1000 / 1001) ** np.arange(len(costs))[::-1]
+        mean = np.average(costs, weights=weights * lengths)
+        size = np.average(np.multiply(costs, lengths), weights=weights)
+        assert reward == pytest.approx(0.5 * (mean - costs[-1]) * lengths[-1] / size, abs=1e-12)
+    assert len(set(lengths)) > 2
+
+
+def test_a_seeded_reset_restarts_the_running_mean():
+    env = gym.make(ID)
+    assert shaped_rewards(env) == shaped_rewards(env)

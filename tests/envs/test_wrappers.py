@@ -57,3 +57,24 @@ def test_a_partial_reset_keeps_the_masks_of_the_other_copies():
 def test_a_vec_env_is_sent_to_its_own_wrappers():
     with pytest.raises(TypeError, match="VecFeatures"):
         Features(sa.agents.ServerAllocVecEnv(sa.SingleSite()))
+
+
+def test_a_centred_reward_is_relative_to_a_mean_that_forgets():
+    plain = gym.make("ServerAlloc-v0")
+    centred = CentredReward(gym.make("ServerAlloc-v0"), scale=0.2, memory=4)
+    plain.reset(seed=0), centred.reset(seed=0)
+    rewards = []
+    for _ in range(40):
+        rewards.append(plain.step(1)[1])
+        mean = np.average(rewards, weights=(4 / 5) ** np.arange(len(rewards))[::-1])
+        assert centred.step(1)[1] == pytest.approx(0.2 * (rewards[-1] - mean) / -mean, abs=1e-12)
+    assert len(set(rewards)) > 2
+
+
+def test_the_features_of_a_state_never_change_since_saved_networks_read_them():
+    found = Features(gym.make("ServerAlloc-v0")).observation(np.array([6, 3, 2]))
+    requests = [np.log(7) - 1, 6 / 16, 0]
+    servers = [np.log(4) - 1, 3 / 4 - 1, 0, 1, 1, *[0] * 7]
+    setups, backlog, backlog_after_setups = [2 / 2, 0], [3 / 3, 1, 0, 1], [1 / 2]
+    expected = requests + servers + setups + backlog + backlog_after_setups
+    assert found.tolist() == pytest.approx(expected)

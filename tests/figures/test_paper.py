@@ -1,6 +1,7 @@
-"""The measured values in docs/paper.md, and the figures."""
+"""The manual's measurements of the paper's claims, and the figures."""
 
 import csv
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -28,12 +29,67 @@ def worst(figure, panel, policy, least=0):
     [
         (("single", 2, "T = 4, deterministic", 0.15), pytest.approx(1.167, abs=5e-4)),
         (("single", 2, "T = 4, exponential", 0.15), pytest.approx(1.196, abs=5e-4)),
-        (("dual", 1, "each off when idle"), pytest.approx(1.16, abs=0.01)),
-        (("dual", 3, "each off when idle"), pytest.approx(1.75, abs=0.01)),
+        (("dual", 1, "each off when idle"), pytest.approx(1.163, abs=5e-4)),
+        (("dual", 3, "each off when idle"), pytest.approx(1.756, abs=5e-4)),
     ],
 )
 def test_worst_ratios_match_a_separate_measurement(where, ratio):
     assert worst(*where) == ratio
+
+
+@cache
+def curves(figure, panel):
+    chosen = EXPERIMENTS[figure].panels[panel]
+    points = [ratios_at(chosen, x) for x in chosen.xs]
+    return {name: np.array([point[name] for point in points]) for name in chosen.series}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("figure", "policy", "peaks"),
+    [
+        ("dual", "each off when idle", [1.064, 1.163, 1.367, 1.756]),
+        ("unlimited", "reactive, any number of setups", [1.045, 1.103, 1.229]),
+        ("unlimited", "optimal, one setup at a time", [1.043, 1.070, 1.104, 1.141]),
+    ],
+)
+def test_the_peaks_by_setup_time_are_the_manuals(figure, policy, peaks):
+    found = [curves(figure, panel)[policy].max() for panel in range(len(peaks))]
+    assert found == pytest.approx(peaks, abs=5e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("panel", "peaks"), [(1, [1.157, 1.163, 1.103]), (3, [1.351, 1.756, 1.496])]
+)
+def test_the_best_fixed_policys_worst_cases_are_the_manuals(panel, peaks):
+    found = [
+        min(x.max() for name, x in curves(figure, panel).items() if "optimal" not in name)
+        for figure in ("single", "dual", "unlimited")
+    ]
+    assert found == pytest.approx(peaks, abs=5e-4)
+
+
+@pytest.mark.slow
+def test_some_two_server_policy_is_always_within_about_3_percent():
+    best = [np.min([*curves("dual", panel).values()], axis=0) for panel in range(4)]
+    assert 1.030 < np.max(best) <= 1.031
+
+
+@pytest.mark.parametrize(
+    ("figure", "panel", "x", "policy", "ratio"),
+    [
+        ("unlimited", 2, 10, "reactive, s = 2", 1.365),
+        ("omega", 0, 0.1, "one always on, l = 2, h = 6", 1.005),
+        ("omega", 0, 0.01, "one always on, l = 2, h = 6", 1.141),
+        ("omega", 0, 1, "both always on", 1),
+        ("routing", 0, 1, "best oblivious split", 1.106),
+        ("routing", 0, 1, "all to site 2", 1.123),
+    ],
+)
+def test_single_points_are_the_manuals(figure, panel, x, policy, ratio):
+    found = ratios_at(EXPERIMENTS[figure].panels[panel], x)
+    assert found[policy] == pytest.approx(ratio, abs=5e-4)
 
 
 def test_oblivious_routing_is_24_percent_off_at_its_worst_point():
@@ -48,7 +104,7 @@ def test_the_omitted_pairs_of_actions_gain_a_little(monkeypatch):
     monkeypatch.setitem(actions.PROVISIONING, 2, actions.PROVISIONING[2] + omitted)
     monkeypatch.setattr("serveralloc.mdp.solver.optimum.PolicyTable", lambda *_: None)
     gain = 1 - solve_model(Model(system, best.caps)).solution.objective / best.objective
-    assert 3e-6 < gain < 3e-5
+    assert gain == pytest.approx(1.5e-5, abs=5e-7)
 
 
 def test_under_bursts_only_the_optimum_that_sees_the_phase_is_below_the_optimum():
@@ -96,6 +152,13 @@ def test_a_policy_map_shows_the_costly_state_beside_the_best_action(system):
         "·",
     )
     assert len(policy_map(policy, system).axes) == 2 * len(grids) + 2
+
+
+def test_a_policy_map_has_the_policys_actions_on_the_left_and_the_optimums_on_the_right():
+    left, right = policy_map(b.AlwaysOn(), sa.SingleSite(), "mine").axes[:2]
+    assert (left.get_title(), right.get_title()) == ("mine", "optimum")
+    mine, best = ({text.get_text() for text in axes.texts} for axes in (left, right))
+    assert "D" in best - mine
 
 
 def test_a_map_can_show_a_rule_that_needs_larger_caps():

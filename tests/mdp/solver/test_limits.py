@@ -20,6 +20,14 @@ def held_up_to(monkeypatch):
     optimum.solved.cache_clear()
 
 
+@pytest.mark.parametrize(("setups", "limit"), [(31, 4_000_000), (32, 30_000_000)])
+def test_the_limit_on_states_is_the_documented_one(setups, limit):
+    most = limit // Caps(0, (40,), (setups,)).n_states - 1
+    StateSpace.check_size(Caps(most, (40,), (setups,)))
+    with pytest.raises(ValueError, match=f"limit of {limit:,};"):
+        StateSpace.check_size(Caps(most + 1, (40,), (setups,)))
+
+
 @pytest.mark.parametrize(
     ("generous", "none"),
     [

@@ -123,6 +123,7 @@ def test_a_transient_trap_ends_in_each_class_by_its_rare_exits(length):
     assert share[-2:] == close([0.25, 0.75], 1e-12)
 
 
+@pytest.mark.slow
 def test_a_half_trained_agent_on_a_large_pool_is_scored():
     # tests/slow/test_large_pools.py finds this value by another method.
     table = sa.PolicyTable.load(SLOW_CHAIN)

@@ -147,3 +147,11 @@ def test_a_wide_certificate_draws_a_warning():
     with pytest.warns(UserWarning, match="certified only to"):
         best = sa.solve(sa.SingleSite(1.5, setup_time=1e-14))
     assert best.lower_bound < best.objective * (1 - 1e-4)
+
+
+def test_the_cap_warning_begins_at_a_millionth_of_the_time():
+    with pytest.warns(sa.CapWarning):
+        low = sa.solve(sa.SingleSite(max_requests=14))
+    with warnings.catch_warnings(action="error"):
+        high = sa.solve(sa.SingleSite(max_requests=15))
+    assert 1e-7 < high.cap_probability < 1e-6 < low.cap_probability < 1e-5

@@ -1,6 +1,7 @@
 """`serveralloc.envs.jax`, against the model, the Gymnasium ids and gymnax's own tools."""
 
 import dataclasses
+import doctest
 import pickle
 import subprocess
 import sys
@@ -372,3 +373,9 @@ def test_without_the_extra_the_rest_works_and_the_error_names_it():
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert 'needs gymnax: pip install "serveralloc[jax]"' in done.stderr
+
+
+def test_the_examples_in_the_docstrings_print_what_they_say():
+    for module in (sajax, sajax.environment):
+        results = doctest.testmod(module)
+        assert results.attempted and not results.failed

@@ -65,14 +65,15 @@ def share_of(kind: type, method: str, system: sa.SingleSite | sa.TwoSite) -> flo
 
 
 def contextual() -> None:
-    """Steps against the shaped id's, with their share of resets, and a reset against a step."""
+    """Speed against the shaped id, with resets included, and the time of a reset in steps."""
     shaped, drawn = "ServerAllocShaped-v0", "ServerAllocContextual-v0"
     for label, make, steps, env in [
         ("gym.make", single, STEPS, gym.make(drawn)),
         ("gym.make_vec", vector, VECTOR_STEPS, gym.make_vec(drawn, COPIES)),
     ]:
         runs = {env_id: make(env_id) for env_id in (shaped, drawn)}
-        seconds = fastest({**runs, "resets": lambda env=env: [env.reset() for _ in range(500)]})
+        runs["resets"] = lambda env=env: [env.reset() for _ in range(500)]
+        seconds = fastest(runs, clock=time.process_time)
         print(
             f"{label} {drawn}: {seconds[shaped] / seconds[drawn]:.2f}× the shaped id's speed; "
             f"a reset takes {seconds['resets'] / 500 / (seconds[drawn] / steps):.1f} steps"

@@ -10,12 +10,17 @@ from .systems import System, sites_of
 
 @dataclass(frozen=True)
 class Performance:
-    """Long-run measures.
+    """The long-run averages of a policy on a system.
 
     Attributes:
-        objective: ωλR + C. Lower is better.
+        objective: ωλR + C, the total cost per unit of time. Lower is better.
         response_time: R, the mean time from a request's arrival to its response.
-        cost: C, μ times the mean number of servers that are ready or in setup.
+        cost: C, which is μ times the mean number of servers that are ready or in setup.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> sa.baselines.AlwaysOn().performance(sa.SingleSite(0.5, max_servers=1))
+        Performance(objective=2.0, response_time=2.0, cost=1.0)
     """
 
     objective: float
@@ -25,7 +30,7 @@ class Performance:
 
 @dataclass(frozen=True)
 class Capped(Performance):
-    """Measures from a chain with a cap on requests, and the share of time at that cap."""
+    """Measures from a chain with a cap on requests, and the fraction of time at that cap."""
 
     cap_probability: float
 
@@ -40,6 +45,6 @@ def measures(system: System, requests: float, cost: float) -> tuple[float, float
 def measures_in(
     model: Model, afterstates: np.ndarray, time: np.ndarray
 ) -> tuple[float, float, float]:
-    """The fields of a `Performance`, from the share of time in each of some afterstates."""
+    """The fields of a `Performance`, from the fraction of time in each of some afterstates."""
     requests, cost = time @ model.requests[afterstates], time @ model.server_cost[afterstates]
     return measures(model.system, requests, cost)

@@ -18,16 +18,28 @@ _FEWEST_BURSTS = 30
 
 @dataclass(frozen=True)
 class SingleSite:
-    """One queue, served by servers that take time to set up.
+    """One queue, served by identical servers that take time to set up.
+
+    Arrivals are Poisson, and service and setup times are exponential. A policy minimises ωλR + C,
+    where R is the mean response time and C is μ times the mean number of servers and setups.
 
     Attributes:
-        arrival_rate: λ, requests per unit of time.
-        service_rate: μ, requests per unit of time at one busy server.
+        arrival_rate: λ, the requests that arrive in one unit of time.
+        service_rate: μ, the requests that one busy server completes in one unit of time.
         setup_time: Δ, the mean time from asking for a server to having it.
-        delay_weight: ω, the weight of delay in the objective ωλR + C.
-        max_servers: Cap on ready servers plus setups. None is unlimited.
-        max_setups: Cap on setups in progress at once. None leaves only `max_servers`.
-        max_requests: Cap on requests in the model. None chooses one that does not matter.
+        delay_weight: ω, the cost of keeping one request in the system for one unit of time.
+        max_servers: The limit on ready servers plus setups. None is unlimited.
+        max_setups: The limit on setups in progress at once. With None, only `max_servers` applies.
+        max_requests: The model's cap on requests, at which it drops arrivals. With None, the solver
+            chooses a cap too high to affect the optimum.
+
+    Raises:
+        ValueError: A parameter is out of range, or the servers cannot carry the load.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> round(sa.solve(sa.SingleSite(arrival_rate=2, max_servers=None)).objective, 3)
+        5.544
     """
 
     arrival_rate: float = 0.6
@@ -48,16 +60,26 @@ class SingleSite:
 
 @dataclass(frozen=True)
 class TwoSite:
-    """Two sites with a queue each and one setup at a time. Site 1 may send requests to site 2.
+    """Two sites with a queue each, where site 1 may send its arrivals to site 2.
+
+    Each site is like a `SingleSite` that sets up one server at a time.
 
     Attributes:
-        arrival_rates: (λ₁, λ₂), from the clients local to each site. One of them may be zero.
-        service_rate: μ, the same at both sites.
-        setup_time: Δ, the same at both sites.
-        delay_weight: ω, the weight of delay in the objective ωλR + C.
-        max_servers: Cap on ready servers plus setups at each site. None is unlimited.
-        transfer_time: D_R, added to the response time of a request served remotely.
-        max_requests: Cap on requests at both sites together. None chooses one.
+        arrival_rates: (λ₁, λ₂), the rates from each site's own clients. One of them may be zero.
+        service_rate: μ, the requests that one busy server completes in one unit of time.
+        setup_time: Δ, the mean time from asking for a server to having it.
+        delay_weight: ω, the cost of keeping one request in the system for one unit of time.
+        max_servers: The limit on ready servers plus setups at each site. None is unlimited.
+        transfer_time: D_R, the time added to the response of a request that is sent to site 2.
+        max_requests: The model's cap on requests at both sites together. None chooses one.
+
+    Raises:
+        ValueError: A parameter is out of range, or the servers cannot carry the load.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> round(sa.solve(sa.TwoSite((0.3, 0.3), transfer_time=1)).objective, 3)
+        2.493
     """
 
     arrival_rates: tuple[float, float] = (0.8, 0.04)
@@ -84,17 +106,27 @@ class TwoSite:
 
 @dataclass(frozen=True)
 class BurstySite:
-    """One site whose traffic alternates between a calm phase and a burst.
+    """One site whose arrivals alternate between a calm phase and a burst.
+
+    Unless `phase_visible` is set, a policy cannot see the phase, and so it gains from memory.
 
     Attributes:
         arrival_rates: λ in the calm phase and in a burst. One of them may be zero.
-        phase_times: T, the mean length of each phase. The lengths are exponential.
-        service_rate: μ, requests per unit of time at one busy server.
+        phase_times: T, the mean lengths of a calm phase and of a burst. Lengths are exponential.
+        service_rate: μ, the requests that one busy server completes in one unit of time.
         setup_time: Δ, the mean time from asking for a server to having it.
-        delay_weight: ω, the weight of delay in the objective ωλR + C.
-        max_servers: K, the cap on ready servers plus setups. A burst may overload them.
+        delay_weight: ω, the cost of keeping one request in the system for one unit of time.
+        max_servers: K, the limit on ready servers plus setups. A burst may overload them.
         phase_visible: Whether the observation ends with the phase: 0 for calm, 1 for a burst.
-        max_requests: Cap on requests in the model. None chooses one that does not matter.
+        max_requests: The model's cap on requests. None chooses one too high to affect the optimum.
+
+    Raises:
+        ValueError: A parameter is out of range, or the servers cannot carry the mean load.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> round(sa.solve(sa.BurstySite(phase_visible=True)).objective, 2)
+        3.3
     """
 
     arrival_rates: tuple[float, float] = (0.3, 2.8)
@@ -127,7 +159,7 @@ _Kind = TypeVar("_Kind", bound=System)
 
 
 class ManySystems:
-    """Stands where an environment keeps its system, if it draws a new one at each reset."""
+    """What an environment holds in place of a system, if it draws a new one at each reset."""
 
 
 class Site(NamedTuple):
@@ -139,7 +171,7 @@ class Site(NamedTuple):
 
 
 def sites_of(system: System) -> tuple[Site, ...]:
-    """Any system as a row of sites with mean rates, so that code need not tell the kinds apart."""
+    """The sites of any kind of system, each with its mean arrival rate."""
     if isinstance(system, BurstySite):
         mean = np.average(system.arrival_rates, weights=system.phase_times)
         return (Site(float(mean), system.max_servers, math.inf),)
@@ -159,7 +191,7 @@ class Phases(NamedTuple):
 
     @property
     def shares(self) -> np.ndarray:
-        """The long-run share of time in each phase."""
+        """The long-run fraction of time in each phase."""
         return np.array(self.times) / sum(self.times)
 
     def warn_if_few_in(self, time: float) -> None:
@@ -167,7 +199,7 @@ class Phases(NamedTuple):
         if (bursts := time / sum(self.times)) < _FEWEST_BURSTS:
             warn(
                 f"a run of this length meets about {bursts:.2g} bursts, so its estimate and its "
-                f"interval may both be far off; it needs {_FEWEST_BURSTS} or more"
+                f"interval may both be far off; make it long enough for {_FEWEST_BURSTS} or more"
             )
 
 
@@ -247,8 +279,9 @@ def as_system(source: Any) -> System:
     if isinstance(system, ManySystems):
         raise ValueError(
             "this environment draws a new system at each reset. To score a policy on the test "
-            'systems, call evaluate_suite(policy, env, "contextual"); for one system, pin it with '
-            'gym.make("ServerAllocContextual-v0", scenario="context-3") or system='
+            'systems, call evaluate_suite(policy, env, "contextual"). To pin it to one system, '
+            "pass scenario= or system=, as in "
+            'gym.make("ServerAllocContextual-v0", scenario="context-3")'
         )
     if not isinstance(system, System):
         # An environment of the user's own may name its system.
@@ -259,8 +292,8 @@ def as_system(source: Any) -> System:
             hint = "; leaderboard.SCENARIOS has the scenarios by name"
         elif hasattr(source, "get_env_attr"):
             hint = (
-                "; for Tianshou pass one Gymnasium environment, inside TransformObservation(env, "
-                "envs.obs_rms.norm, None) if the policy was trained behind VectorEnvNormObs"
+                "; for Tianshou, pass one Gymnasium environment. If the policy was trained with "
+                "VectorEnvNormObs, wrap that in TransformObservation(env, envs.obs_rms.norm, None)"
             )
         raise TypeError(
             "expected a SingleSite, a TwoSite, a BurstySite or one of their environments, "

@@ -7,6 +7,7 @@ import shutil
 from pathlib import Path
 
 from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
@@ -25,7 +26,9 @@ PAGE_OF = {"README.md": "index.md"} | {x: x for x in ROOT_PAGES} | {x: f"{x}.md"
 RELATIVE_LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+")
 
 
-def on_pre_build(config: MkDocsConfig) -> None:
+# This must run before mkdocstrings starts, which ignores a folder that does not exist yet.
+@event_priority(100)
+def on_config(config: MkDocsConfig) -> None:
     """Copy the source folders into one package, as an install does, for mkdocstrings to read."""
     setup = configparser.ConfigParser()
     setup.read(ROOT / "setup.cfg", encoding="utf-8")

@@ -1,4 +1,8 @@
-"""Learners, and tools for Stable-Baselines3. What needs torch loads on first use."""
+"""The built-in agents, and tools for training your own with Stable-Baselines3.
+
+`train` runs one of `AGENTS`. The callback and the `VecEnv` classes need the `agents` extra, and are
+imported on first use.
+"""
 
 from typing import TYPE_CHECKING, Any
 

@@ -1,9 +1,13 @@
-"""An off-policy actor-critic that keeps all its data, and so learns from few steps.
+"""An off-policy actor-critic that keeps counts of transitions by state, and so needs few steps.
 
-Each round plays the policy for a while, and then makes some updates from the whole buffer. An
-update backs up the critic's values through the stored transitions, weighed by the policy as it is
-now, and fits the critic to the result. The actor then climbs the expected advantage. A state that
-was often tried rests on its own data, and a rare one on the critic.
+The counts are a table over the states, so this method does not scale to large or continuous state
+spaces as PPO does. Only the actor and the critic are networks.
+
+Each round plays the policy for a while, and then makes some updates from all the counts so far. An
+update backs up the critic's values through the counted transitions, weighted by the current policy,
+and fits the critic to the result. The actor then takes gradient steps on the expected advantage.
+The value of a state that was visited often comes mostly from its own counts, and that of a rare
+state mostly from the critic.
 """
 
 from collections.abc import Callable

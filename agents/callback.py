@@ -13,31 +13,42 @@ from ..scoring.suites import drawing_envs_in, on_each_system
 
 
 class ExactGapCallback(BaseCallback):
-    """Score the deterministic policy exactly, about every `every` steps and at the end.
+    """A Stable-Baselines3 callback that logs the model's exact gap during training.
 
-    It logs `exact/gap`, `exact/objective` and `exact/saturated`, uses masks and the training
-    wrappers, and draws no random numbers, so it does not change the run. A point whose Markov chain
-    would take more than a few seconds to solve is left out.
+    It scores the model's best actions, behind the training wrappers and with action masks if the
+    model takes them. It does so every `every` steps and at the end of training, and logs
+    `exact/gap`, `exact/objective` and `exact/saturated`. It draws no random numbers, so it does not
+    change the run. A score that would take more than a few seconds to compute is left out.
 
-    In a contextual environment that is not pinned it scores the twelve test systems. `exact/gap` is
-    then their mean, and `exact/inside_gap` and `exact/outside_gap` replace `exact/objective`.
+    If the training environment draws a new system at each reset, the callback scores the twelve
+    test systems of the contextual suite, and `exact/gap` is their mean. In place of
+    `exact/objective` it then logs `exact/inside_gap` and `exact/outside_gap`, the means over the
+    systems inside and outside the default training ranges.
 
     Args:
-        system: What to score on; by default, the system of the training environment.
-        every: The model's own steps between two scores.
+        system: The system or environment to score on. The default is the training environment.
+        every: The number of steps between two scores, as the model's `num_timesteps` counts them.
+        verbose: 1 also prints each gap.
 
     Attributes:
-        curve: The (ticks, gap) pairs so far, as `submit` takes them. Where the environment holds
-            actions, there are more ticks than the model has steps.
-        curves: For the twelve test systems, such pairs by scenario, as `submit` takes them.
+        system: The argument `system`.
+        every: The argument `every`.
+        curve: The (ticks, gap) pairs so far, which `leaderboard.submit` takes as its `curve`. If
+            the environment holds each action for several ticks, there are more ticks than steps.
+        curves: With the contextual suite, such pairs for each test system, by scenario name.
+            `leaderboard.submit` then takes this as its `curve`.
 
-    Example:
+    Raises:
+        ValueError: If `every` is not a positive whole number.
+
+    Examples:
         >>> import gymnasium as gym
         >>> from stable_baselines3 import PPO
-        >>> env, callback = gym.make("ServerAllocShaped-v0"), ExactGapCallback()
-        >>> model = PPO("MlpPolicy", env, n_steps=64).learn(64, callback)
-        >>> callback.curve[-1][0] == env.unwrapped.total_ticks
-        True
+        >>> import serveralloc as sa
+        >>> env, callback = gym.make("ServerAlloc-v0"), sa.agents.ExactGapCallback()
+        >>> model = PPO("MlpPolicy", env, n_steps=64, seed=0).learn(64, callback)
+        >>> [ticks for ticks, gap in callback.curve]
+        [64]
     """
 
     def __init__(self, system: Any = None, every: int = 10_000, verbose: int = 0) -> None:

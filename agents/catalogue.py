@@ -27,12 +27,16 @@ _AT_MOST_ONE = (
 
 
 class Task(NamedTuple):
-    """One training run. A learner uses `system` only to make environments.
+    """What a learner is given for one training run.
 
-    It calls `report(steps so far, a function that returns its current policy)` as it goes. Nothing
-    comes back, so the exact evaluator cannot steer it.
-
-    For a contextual agent, `system` is the keywords of the contextual environment.
+    Attributes:
+        system: The system, which the learner uses only to make environments. For a contextual
+            agent, it is the keyword arguments of the contextual environment.
+        steps: The budget, in ticks over all copies of the environment.
+        seed: The seed of the run.
+        settings: The agent's settings.
+        report: The learner calls this as it goes, with the steps so far and a function that returns
+            its current policy. It returns nothing, so exact scores cannot influence the learning.
     """
 
     system: Any
@@ -44,17 +48,29 @@ class Task(NamedTuple):
 
 @dataclass(frozen=True)
 class Agent:
-    """A learner with its default budget and settings.
+    """A built-in agent's learning algorithm, default budget and settings. `AGENTS` holds these.
 
     Attributes:
-        learner: "module:function" in this folder. It is imported on use, since it may need torch.
-        two_site_settings: Those that differ for a system with two sites.
-        uses_model: Whether it knows the model's structure. The leaderboard marks these.
-        budgets: Those of the leaderboard in which it has official entries.
-        bursty_settings: Those that differ for a system with bursts.
-        suites: Those in which it has official entries, and which a sweep gives it by default.
-        only_suites: Whether it cannot learn other systems than those suites have.
-        more_budgets: By scenario, a further budget in which its runs are quick enough to enter.
+        learner: The function that learns, as `"module:function"` within `serveralloc.agents`. It is
+            imported on first use, since it may need torch.
+        steps: The default budget of a run, in ticks.
+        settings: The default settings, by name.
+        two_site_settings: The settings that have other defaults on a `TwoSite`.
+        uses_model: Whether the agent knows the structure of the model. The leaderboard marks such
+            agents.
+        budgets: The leaderboard's budgets in which the agent has official entries.
+        bursty_settings: The settings that have other defaults on a `BurstySite`.
+        suites: The suites in which the agent has official entries. A sweep runs these by default.
+        only_suites: Whether the agent can learn only the kinds of system that those suites have.
+        more_budgets: By scenario name, one further budget in which the agent has official entries.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> agent = sa.agents.AGENTS["ppo-recurrent"]
+        >>> agent.steps, agent.settings["cells"]
+        (10000000, 16)
+        >>> agent.fits(sa.BurstySite()), agent.fits(sa.SingleSite())
+        (True, False)
     """
 
     learner: str
@@ -69,29 +85,64 @@ class Agent:
     more_budgets: Mapping[str, int] = field(default_factory=dict)
 
     def budgets_on(self, scenario: str) -> list[int]:
-        """The budgets of its official entries on a scenario."""
+        """List the budgets in which the agent has official entries on a scenario.
+
+        Args:
+            scenario: The scenario's name.
+
+        Returns:
+            `budgets`, followed by the scenario's entry in `more_budgets` if it has one.
+        """
         more = self.more_budgets.get(scenario)
         return [*self.budgets, more] if more else [*self.budgets]
 
     @property
     def is_contextual(self) -> bool:
-        """Whether it learns one policy for many systems, in the contextual environment."""
+        """Whether the agent learns one policy for many systems, in the contextual environment."""
         return "contextual" in self.suites
 
     def fits(self, system: System) -> bool:
-        """Whether it can learn a system."""
+        """Say whether the agent can learn a system.
+
+        Args:
+            system: The system.
+
+        Returns:
+            False if the agent is made only for other kinds of system, and otherwise True.
+        """
         kind = suite_of(system) if self.is_contextual else traffic_of(system)
         return not self.only_suites or kind in self.suites
 
     def load(self) -> Callable[[Task], Any]:
-        """The function that learns."""
+        """Import the agent's learning algorithm.
+
+        Returns:
+            The function that `learner` names. `train` calls it, and it returns the final policy.
+
+        Raises:
+            ModuleNotFoundError: If it needs the `agents` extra, and that is not installed.
+        """
         module, function = self.learner.split(":")
         return getattr(import_extra(f".{module}", "agents", __package__), function)
 
     def checked_run(
         self, system: System, seed: int, steps: int | None, changes: Mapping[str, Any] | None
     ) -> tuple[int, int, dict[str, Any]]:
-        """A run's seed, steps and settings, checked, with the defaults filled in."""
+        """Check the arguments of a run, and fill in the defaults.
+
+        Args:
+            system: The system to learn.
+            seed: The seed of the run.
+            steps: The budget, or None for the agent's default.
+            changes: New values for some of the settings, or None.
+
+        Returns:
+            The seed, the budget, and all the settings for this system.
+
+        Raises:
+            ValueError: If the agent cannot learn the system, a setting is unknown, or a value is
+                out of range.
+        """
         if self.is_contextual and not self.fits(system):
             raise ValueError("this agent learns many systems at once; give it the contextual suite")
         if not self.fits(system):
@@ -264,6 +315,28 @@ AGENTS = {
         only_suites=True,
     ),
 }
+"""The built-in agents, as a dict from the name that `train` takes to an `Agent`.
+
+- `ppo` is sb3-contrib's `MaskablePPO`, with tuned settings, on features and centred rewards.
+- `ppo-averages` is PPO on moving averages of the arrivals, for bursty traffic.
+- `ppo-recurrent` is PPO with an LSTM, for bursty traffic.
+- `ppo-contextual` is PPO that learns one policy for many systems.
+- `actor-critic` is an off-policy actor-critic that **keeps counts of the transitions that it has
+  seen, by state and action**, and computes its targets from those counts. That is why it needs few
+  steps. It works only where the states are few enough to list and are visited repeatedly, so it
+  does not scale to large or continuous state spaces as PPO does.
+- `stock-ppo` and `stock-dqn` are Stable-Baselines3's PPO and DQN with every default, on the plain
+  environment.
+- `shaped-ppo` and `shaped-dqn` are the same on `ServerAllocShaped-v0`.
+- `q-learning` is tabular differential Q-learning.
+- `planner` knows the structure of the model. It estimates the rates and costs from its steps, and
+  solves the estimated model. All the others learn from observations, masks and rewards alone.
+
+Examples:
+    >>> import serveralloc as sa
+    >>> sa.agents.AGENTS["ppo"].settings["gamma"]
+    0.998
+"""
 
 
 def agent_named(name: str) -> Agent:

@@ -27,14 +27,31 @@ _POINT_TICKS, _TICKS_A_COPY = 20_000, 1000
 
 @dataclass(frozen=True)
 class Run:
-    """A finished run: the final `policy`, the CPU `seconds` of learning, and (steps, gap) pairs.
+    """The result of `train`: the learned policy, and its learning curve.
 
-    The policy is a table, unless the agent has memory. Then it is called with each observation in
-    turn, `reset()` makes it forget, and the gaps are estimates. The curve leaves out a point whose
-    Markov chain would take more than a few seconds to solve.
+    Attributes:
+        policy: The final policy, which takes its best action. For most agents it is a
+            `PolicyTable`. For an agent with memory, call it with each observation in turn, and
+            call its `reset()` between episodes. For a contextual agent it is a torch module that
+            maps the contextual environment's observations to logits; score it with `masked=True`.
+        steps: The budget of the run, in ticks over all copies of the environment.
+        seed: The seed of the run.
+        settings: All the settings that were used, including the defaults.
+        seconds: The CPU seconds spent on learning, without the time spent on scoring the curve.
+        curve: The learning curve, as (steps, gap) pairs. From 1,000 steps on, it has four points
+            for each tenfold increase in steps, and one at the end. The gaps are exact, except for
+            an agent with memory. A point is left out if it would take more than a few seconds to
+            compute. For a contextual agent, each gap is the mean over the test systems.
+        curves: For a contextual agent, the learning curve on each test system, by scenario name.
+            For other agents it is None.
 
-    A contextual agent's policy is a torch module, which gives logits for the observations of the
-    contextual environment. Its `curves` are by test system, and its `curve` is their mean.
+    Examples:
+        >>> import serveralloc as sa
+        >>> run = sa.agents.train("q-learning", sa.SingleSite(), steps=2000, seed=1)
+        >>> run.steps, run.seed, run.settings["exploration"]
+        (2000, 1, 0.2)
+        >>> run.curve[-1] == (2000, sa.evaluate(run.policy).gap)
+        True
     """
 
     policy: Any
@@ -55,24 +72,37 @@ def train(
     settings: Mapping[str, Any] | None = None,
     on_progress: Callable[[int, float | None], None] | None = None,
 ) -> Run:
-    """Train one of `AGENTS`. On one machine, the same seed gives the same policy.
+    """Train one of the built-in agents, and record its learning curve.
+
+    The agent never sees the gaps on its curve. On one machine, the same seed gives the same policy.
+    All agents but `q-learning` and `planner` need the `agents` extra.
 
     Args:
-        agent: A key of `AGENTS`.
-        system: A system, or an environment to take it from. A contextual agent takes "contextual",
-            or a contextual environment whose `ranges` or `contexts` it is to train on.
-        steps: The environment steps to learn from, over all copies; by default, the agent's own.
-        settings: Changes to the agent's settings.
-        on_progress: Called often, with the steps so far and the latest gap.
+        agent: The agent's name, which is a key of `AGENTS`.
+        system: A system, or an environment to take the system from. The agent builds its own
+            environments, so wrappers are ignored. A contextual agent takes `"contextual"` instead,
+            or a contextual environment, whose `ranges` or `contexts` it then trains on.
+        steps: The budget, in ticks (steps of the plain environment) over all copies of the
+            environment. The default is `AGENTS[agent].steps`.
+        seed: The seed of the environments and of the agent, from 0 to 2**32 - 1.
+        settings: New values for some of `AGENTS[agent].settings`, such as `{"gamma": 0.99}`.
+        on_progress: A function that is called often with the steps so far and the latest gap. The
+            gap is None until the curve has its first point.
 
     Returns:
-        A `Run`.
+        A `Run`, with the final policy and the learning curve.
 
-    Example:
+    Raises:
+        ValueError: If the agent or a setting is unknown, a value is out of range, or the agent
+            cannot learn this kind of system.
+        TypeError: If `system` is neither a system nor one of this package's environments.
+        ModuleNotFoundError: If the agent needs the `agents` extra, and that is not installed.
+
+    Examples:
         >>> import serveralloc as sa
-        >>> run = sa.agents.train("q-learning", sa.SingleSite(), steps=2000)
-        >>> run.curve[-1] == (2000, sa.evaluate(run.policy).gap)
-        True
+        >>> run = sa.agents.train("planner", sa.SingleSite(), steps=20_000)
+        >>> print(f"{sa.evaluate(run.policy).gap:.1%} above the optimum")
+        0.0% above the optimum
     """
     chosen = agent_named(agent)
     base: Any = _contextual_arguments(system) if chosen.is_contextual else as_system(system)

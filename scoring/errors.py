@@ -2,11 +2,32 @@
 
 
 class NoExactScore(ValueError):
-    """The policy, behind its wrappers, is not a function of the state, so use `estimate_gap`.
+    """Raised for a policy whose actions depend on more than the current state.
+
+    Timers, recurrent networks, stacked frames and sticky actions all cause this, whether they are
+    in the policy or in a wrapper. `estimate_gap` scores such a policy by playing it. This error is
+    a kind of `ValueError`.
+
+    Args:
+        cause: What showed that the policy has no exact score.
+        advice: What else the user could try.
 
     Attributes:
-        cause: What showed that.
-        advice: What else may help, or an empty string.
+        cause: What showed that the policy has no exact score.
+        advice: What else the user could try, or an empty string.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import serveralloc as sa
+        >>> env = gym.wrappers.FrameStackObservation(gym.make("ServerAlloc-v0"), 2)
+        >>> def policy(frames):
+        ...     return sa.Action.IA
+        >>> try:
+        ...     score = sa.evaluate(policy, env)
+        ... except sa.NoExactScore:
+        ...     score = sa.estimate_gap(policy, env, steps=2000)
+        >>> type(score).__name__
+        'GapEstimate'
     """
 
     def __init__(self, cause: str, advice: str = "") -> None:

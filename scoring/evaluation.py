@@ -29,14 +29,29 @@ _NEGLIGIBLE_AT_SERVER_CAP = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Regret:
-    """The gap by state: parallel arrays over the states that the policy visits, largest first.
+    """Where a policy's gap comes from, state by state. `Score.regret` holds one.
+
+    The fields are parallel arrays over the states that the policy visits, sorted so that the state
+    with the largest part of the gap comes first. A state's part is the time spent in it, times how
+    much worse the policy's action is there than the best one (the Bellman advantage that it gives
+    up), divided by the optimal objective.
 
     Attributes:
-        states: One row for each state, laid out like an observation.
+        states: One row for each state, laid out like a raw observation. With one site, that is
+            `[requests, servers, setups]`.
         shares: Each state's part of the gap. They add up to the whole gap.
-        time: The share of time spent in the state.
-        actions: The action that takes effect; for a random policy, the likeliest.
+        time: The long-run fraction of time that the policy spends in the state.
+        actions: The action that takes effect. For a policy that samples, it is the likeliest one.
         best_actions: The optimal action.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> score = sa.evaluate(sa.baselines.OffWhenIdle(), sa.SingleSite())
+        >>> regret = score.regret
+        >>> print(regret.states[0], f"causes {regret.shares[0]:.1%} of a gap of {score.gap:.1%}")
+        [0 1 0] causes 22.3% of a gap of 23.1%
+        >>> sa.Action(regret.actions[0]).name, sa.Action(regret.best_actions[0]).name
+        ('D', 'NC')
     """
 
     states: np.ndarray
@@ -48,18 +63,34 @@ class Regret:
 
 @dataclass(frozen=True)
 class Score(Performance):
-    """A policy's exact `objective`, `response_time` and `cost`, and the following.
+    """A policy's exact long-run averages, and its gap to the optimum. `evaluate` returns one.
 
     Attributes:
-        gap: `objective / optimum - 1`, never clipped.
-        optimum: The optimal objective; with a hidden phase, its lower bound.
-        saturated: Whether the policy spends real time at a cap, so that its score depends on it.
-        cap_probability: The share of time at the cap on requests.
-        regret: The gap by state. None for a baseline that the model cannot hold, or with a hidden
-            phase, where the best action depends on more than the state.
-        width: How far above `optimum` the true one may lie, as a share of it. The true gap may
-            be about that much smaller. It is zero unless a phase is hidden.
-        notes: Sentences on how the policy was read, and what was assumed.
+        objective: The long-run average that the optimum minimises, ωλR + C. It is the delay weight
+            times the mean number of requests in the system, plus `cost`.
+        response_time: R, the mean time from a request's arrival to its response.
+        cost: C, the service rate times the mean number of servers that are ready or in setup.
+        gap: `objective / optimum - 1`, so 0.05 means 5% worse than the optimum. It is not clipped.
+        optimum: The optimal objective. Where bursts are hidden, it is a lower bound on that.
+        saturated: Whether the score depends on the caps, the limits that keep the model finite.
+            That is so if the policy spends more than 1e-6 of its time at the cap on requests, or
+            more than 1e-3 at a cap on servers that the solver chose. Without the caps, such a
+            policy may be far worse.
+        cap_probability: The fraction of time spent at the cap on requests.
+        regret: The gap by state, as a `Regret`. It is None where bursts are hidden, since the best
+            action then depends on more than the state. It is also None for a baseline that is
+            scored by its own formula or Markov chain, such as one with a timer.
+        width: How far the true optimum may lie above `optimum`, as a fraction of it. The true gap
+            may be about that much smaller than `gap`. It is zero unless bursts are hidden.
+        notes: Sentences that say how the policy was called, and what was assumed about it.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> score = sa.evaluate(sa.baselines.OffWhenIdle(), sa.SingleSite())
+        >>> print(f"{score.objective:.3f} against {score.optimum:.3f}: a gap of {score.gap:.1%}")
+        2.606 against 2.116: a gap of 23.1%
+        >>> score.saturated
+        False
     """
 
     gap: float
@@ -81,38 +112,66 @@ def evaluate(
     batched: bool | None = None,
     scores: str | None = None,
 ) -> Score:
-    """Score a policy exactly: its long-run averages from the empty system, with no sampling.
+    """Score a policy exactly, and say how far it is from the optimum.
 
-    Where a policy can be read in two ways with different gaps, a warning gives both, and names the
-    keyword that settles it. A policy is scored within the caps of the environment. Baselines need
-    no caps, so for them unset caps grow until they no longer matter.
+    The policy is called in every state, and the Markov chain that results is solved for its
+    long-run averages, starting from the empty system. The score therefore has no sampling noise.
+    It is valid only if the policy's choice depends on the state alone, so the policy is also
+    *audited*: it is played for about 12,000 steps, and refused if it shows memory or randomness.
+
+    Some policies can be read in two ways, for example with or without the action mask. If the two
+    gaps differ, a warning gives both, and names the keyword that chooses between them.
+
+    A policy is scored within the environment's caps on requests and servers. For a baseline, the
+    caps that you have not set are raised until they no longer affect the score.
 
     Args:
-        policy: A `PolicyTable` or an entry; an array of actions, or of action probabilities, by
-            state; a baseline; a model of Stable-Baselines3, Tianshou or TorchRL; or a torch module,
-            a function or an object with `predict`, which gives an action or a score for each
-            action.
-        system: A system, or the environment that the policy plays in, with its wrappers. That is
-            put in each state, and then restored. By default it is the table's or the model's own.
-        deterministic: False scores the policy as it samples, and not by its best action.
-        env: Another name for `system`.
-        masked: Whether the scores of forbidden actions are left out. If they are not, a forbidden
-            action acts as NC. By default they are, unless they are probabilities to sample from.
-        batched: Whether a function or a module takes a batch of observations, and not one.
-        scores: "logits" or "probabilities". By default a policy that samples gives probabilities if
-            they add up to 1. Pass "logits" for an array of logits or Q-values.
+        policy: The policy, in one of these forms:
+
+            - a function, a torch module or an object with `predict`, which takes one observation
+              or a batch, and returns an action or a score for each action (higher is better);
+            - a model of Stable-Baselines3, sb3-contrib or SBX, a Tianshou policy, or a TorchRL
+              actor;
+            - a baseline, a `PolicyTable`, or a leaderboard entry that holds a table;
+            - an array with an action, or a row of action probabilities, for each state, in the
+              order of `solve(system).policy.states`.
+        system: The environment that the policy plays in, with its wrappers. It is put into each
+            state in turn, and restored afterwards. A system, such as `SingleSite()`, is enough if
+            the policy takes raw observations. The default is a table's own system, or a
+            Stable-Baselines3 model's own environment.
+        deterministic: True scores the policy's best action in each state. False scores the policy
+            as it samples its actions. An array of probabilities is always sampled from.
+        env: Another name for `system`. Pass only one of the two.
+        masked: Whether forbidden actions are left out before the policy's scores are used. Pass
+            what was used in training. A forbidden action that is chosen acts as `NC` (no change).
+            By default they are left out, except from probabilities that are sampled from. True
+            also passes the mask to a function that has a parameter `mask` or `action_masks`.
+        batched: Whether a function or a module takes a batch of observations rather than a single
+            one. By default this is found by trying both.
+        scores: Whether the policy's scores are `"logits"` or `"probabilities"`. By default, scores
+            that are sampled from count as probabilities if they add up to 1, and otherwise as
+            logits. An array of logits or Q-values needs `"logits"`.
 
     Returns:
-        A `Score`, whose `notes` say how the policy was read.
+        A `Score`. Its `notes` say how the policy was read.
 
     Raises:
-        NoExactScore: The policy or a wrapper has memory or randomness. `estimate_gap` scores those.
+        NoExactScore: If the policy or a wrapper has memory or randomness. Use `estimate_gap` then.
+        TypeError: If the policy has none of the forms above, or there is no system to score it on.
+        ValueError: If the policy does not fit the environment, or the environment cannot be scored
+            in. Examples are a normaliser that has seen no data, and an environment that draws a
+            new system at each reset, which needs `evaluate_suite`.
+        ArithmeticError: If the policy's Markov chain cannot be solved accurately.
 
-    Example:
+    Examples:
+        >>> import gymnasium as gym
         >>> import serveralloc as sa
-        >>> score = sa.evaluate(lambda observation: [0.0, 3, 1, 2], sa.SingleSite(), masked=False)
-        >>> print(f"{score.gap:.2%}")
-        25.66%
+        >>> def one_server_always_on(observation):
+        ...     requests, servers, setups = observation
+        ...     return sa.Action.IA if servers + setups == 0 else sa.Action.NC
+        >>> score = sa.evaluate(one_server_always_on, gym.make("ServerAlloc-v0"))
+        >>> print(f"{score.gap:.2%} above the optimum")
+        18.13% above the optimum
     """
     policy, source = policy_and_source(policy, system, env)
     with Progress() as progress:

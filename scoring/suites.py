@@ -50,33 +50,50 @@ def evaluate_suite(
     steps: int = 50_000,
     seed: int = 0,
 ) -> dict[str, Score | GapEstimate]:
-    """Score one policy on each system of a suite, exactly where it has no memory.
+    """Score one policy on each system of a suite.
 
-    The first system gets a whole audit. If that finds no memory, the others get a twentieth of one,
-    unless the environment has a wrapper of your own.
+    A policy without memory gets exact scores, as from `evaluate`. One with memory gets estimates,
+    as from `estimate_gap`. Each estimate is one long episode. A recurrent model starts each episode
+    afresh, but a function's own variables carry over from one system to the next.
+
+    To save time, only the first system gets a full audit for memory. If that finds none, the others
+    get an audit that is a twentieth as long. So memory that shows late, and on one system only, can
+    be missed; `evaluate` on that system audits it in full. If the environment has a wrapper of your
+    own, every system gets a full audit.
 
     Args:
-        policy: As for `evaluate`.
-        env: The environment that the policy plays in, with its wrappers. It plays each system in
-            turn, and is then restored. Or a function that makes an environment for a system, which
-            suits wrappers that keep a value of the system. By default it is the model's own
-            environment, and any other policy sees the raw counts.
-        suite: "contextual", "paper" or "bursty", or a list of scenarios' names and systems.
-        deterministic, masked, batched, scores: As for `evaluate`.
-        estimate: True uses `estimate_gap`, and False never does. By default a policy with no exact
-            score gets estimates, with a warning.
-        steps, seed: For each estimate, as for `estimate_gap`.
+        policy: A policy, in any form that `evaluate` takes.
+        env: The environment that the policy plays in, with its wrappers. It is switched to each
+            system in turn, and restored afterwards. If a wrapper stores a parameter of the system,
+            pass a function instead, which takes a system and returns a wrapped environment for it.
+            By default a Stable-Baselines3 model plays in its own environment, and any other policy
+            sees raw observations.
+        suite: `"contextual"`, `"paper"` or `"bursty"`, or a list of scenario names and systems.
+        deterministic: False scores the policy as it samples its actions, as in `evaluate`.
+        masked: Whether forbidden actions are left out of the policy's scores, as in `evaluate`.
+        batched: Whether the policy takes a batch of observations, as in `evaluate`.
+        scores: Whether the policy's scores are `"logits"` or `"probabilities"`, as in `evaluate`.
+        estimate: True always estimates the gaps, and False never does. By default they are
+            estimated, with a warning, only if the policy has no exact score.
+        steps: The number of steps to play for each estimate.
+        seed: The seed of each estimate.
 
     Returns:
-        A `Score` or a `GapEstimate` by scenario. A system with no name has its description.
+        A dict from each scenario's name to its `Score` or `GapEstimate`. For a system that was
+            given without a name, the key is a description of it.
 
-    Example:
-        >>> import gymnasium as gym
+    Raises:
+        NoExactScore: If `estimate` is False, and the policy or a wrapper has memory or randomness.
+        TypeError: If the policy has no known form, or `env` is no environment.
+        ValueError: If the suite is unknown, or the environment cannot play one of its systems.
+
+    Examples:
         >>> import serveralloc as sa
-        >>> env = gym.make("ServerAllocContextual-v0")
-        >>> found = sa.evaluate_suite(sa.baselines.FixedPool(7), env, "contextual")
-        >>> print(len(found), f"{found['context-high-load'].gap:.2%}")
-        12 3.15%
+        >>> policy = sa.baselines.OffWhenIdle()
+        >>> for name, score in sa.evaluate_suite(policy, suite=["single", "dual"]).items():
+        ...     print(f"{name}: {score.gap:.1%}")
+        single: 27.7%
+        dual: 23.1%
     """
     if not isinstance(estimate, bool | None):
         raise ValueError(f"estimate must be True, False or None, not {estimate!r:.60}")

@@ -33,18 +33,36 @@ def tabulate(
     batched: bool | None = None,
     scores: str | None = None,
 ) -> PolicyTable:
-    """Write a deterministic policy out as a table, with the action that takes effect in each state.
+    """Write a deterministic policy out as a table, with one action for each state.
+
+    The policy is called and audited as in `evaluate`. The table holds the action that takes effect,
+    so a forbidden action is stored as `NC` (no change).
 
     Args:
-        policy, system, env, masked, batched, scores: As for `evaluate`.
+        policy: A policy, in any form that `evaluate` takes. One that returns a score for each
+            action is tabulated by its best action.
+        system: The environment that the policy plays in, with its wrappers, or a system. The
+            default is a table's own system, or a Stable-Baselines3 model's own environment.
+        env: Another name for `system`. Pass only one of the two.
+        masked: Whether forbidden actions are left out of the policy's scores, as in `evaluate`.
+        batched: Whether the policy takes a batch of observations, as in `evaluate`.
+        scores: `"logits"` for an array of logits or Q-values, as in `evaluate`.
 
     Returns:
         A `PolicyTable`, which can be saved, called and scored without the policy's own code.
 
-    Example:
+    Raises:
+        NoExactScore: If the policy or a wrapper has memory or randomness.
+        TypeError: If the policy has no known form, or there is no system to tabulate it on.
+        ValueError: If the policy is an array of probabilities or a baseline with a timer, or does
+            not fit the environment.
+
+    Examples:
         >>> import serveralloc as sa
-        >>> table = sa.tabulate(lambda observation: sa.Action.IA, sa.SingleSite())
-        >>> sa.Action(table([0, 2, 0])).name  # no third server can start
+        >>> table = sa.tabulate(lambda observation: sa.Action.IA, sa.SingleSite(max_servers=2))
+        >>> sa.Action(table([0, 1, 0])).name
+        'IA'
+        >>> sa.Action(table([0, 2, 0])).name  # a third server is forbidden
         'NC'
     """
     policy, source = policy_and_source(policy, system, env)

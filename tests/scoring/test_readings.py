@@ -1,8 +1,6 @@
 """Where a policy can be read in two ways, a check settles it, or a warning gives both figures."""
 
 import json
-import re
-from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -11,11 +9,12 @@ import torch
 from helpers import close
 from known_policies import BEST, DUAL, EAGER, MASKS, index_of
 from networks import TINY, scrambled
-from sb3_contrib import MaskablePPO, RecurrentPPO
+from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv
 from torch import nn
 from torch.distributions import Categorical
+from two_readings import FREE, LOGITS, MASKED, both
 from user_wrappers import make
 
 import serveralloc as sa
@@ -25,20 +24,11 @@ pytestmark = [
     pytest.mark.filterwarnings("error::UserWarning"),
 ]
 
-# It always wants a server. Once all are there, its second choice is to release one.
-LOGITS = np.array([-1.0, 3, 1, 2])
-FREE = sa.evaluate(sa.baselines.AlwaysOn(), DUAL).gap
-MASKED = sa.evaluate(np.where(MASKS, LOGITS, -np.inf).argmax(axis=1), DUAL).gap
-
 
 def network():
     net = nn.Linear(3, 4)
     net.weight.data[:], net.bias.data[:] = 0, torch.tensor(LOGITS)
     return net
-
-
-def both(first, second, advice):
-    return pytest.warns(UserWarning, match=f"{first:.3%} .*{second:.3%} .*{re.escape(advice)}")
 
 
 @pytest.mark.parametrize(
@@ -155,103 +145,6 @@ def test_two_sets_of_scores_in_a_tuple_get_both_gaps():
         sa.evaluate(policy, DUAL)
 
 
-class Sequential(nn.Module):
-    """Takes (time, features), as torch's recurrent layers do without a batch."""
-
-    def __init__(self, gives_actions=False):
-        super().__init__()
-        torch.manual_seed(1)
-        self.gru, self.gives_actions = nn.GRU(3, 4), gives_actions
-
-    def forward(self, sequence, state=None):
-        hidden, state = self.gru(sequence / 3, state)
-        best = torch.eye(4)[BEST.actions_in(sequence.numpy()).tolist()]
-        logits = 0.5 * best + hidden
-        return logits.argmax(-1) if self.gives_actions else logits, state
-
-
-class KeepsItsState(Sequential):
-    state = None
-
-    def forward(self, sequence):
-        logits, self.state = super().forward(sequence, self.state)
-        return logits
-
-
-def stepped_by_hand(module):
-    state = None
-
-    def policy(observation):
-        nonlocal state
-        output, state = Sequential.forward(module, torch.tensor(observation)[None], state)
-        return output[0]
-
-    return policy
-
-
-@pytest.mark.parametrize("build", [Sequential, lambda: Sequential(True), KeepsItsState])
-@pytest.mark.parametrize("source", [DUAL, gym.make_vec("ServerAlloc-v0", 2)], ids=["system", "2"])
-def test_a_module_that_takes_a_sequence_is_not_given_copies_as_steps_in_time(
-    build, source, monkeypatch
-):
-    monkeypatch.setattr("serveralloc.scoring.estimation._LEAST_STEPS_A_COPY", 500)
-    expected = sa.estimate_gap(stepped_by_hand(build()), DUAL, 1000, masked=False)
-    estimate = sa.estimate_gap(build(), source, 1000, masked=False)
-    assert (estimate, "a batch of one" in estimate.notes[0]) == (expected, True)
-
-
-def test_a_recurrent_module_for_batches_still_runs_copies_side_by_side():
-    class Batched(nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.cell = nn.LSTMCell(3, 4)
-
-        def forward(self, batch, state=None):
-            state = self.cell(batch, state)
-            return state[0].sum(1), state[0], state
-
-    notes = sa.estimate_gap(Batched(), DUAL, 20_000, masked=True).notes
-    assert "2 episodes side by side" in notes[-1]
-
-
-class HandMadeCell(nn.Module):
-    """No layer of torch's shows that it is recurrent."""
-
-    def forward(self, batch, z=None):
-        z = batch[:, :2] * 0 if z is None else z
-        z = 0.9 * z + batch[:, :2]
-        return torch.where(z[:, :1] > 3, torch.eye(4)[1], torch.eye(4)[3]), z
-
-
-def counting(observation, state=None):
-    timer = (state or 0) + 1
-    return (BEST(observation) if timer % 7 else 3), timer
-
-
-@pytest.mark.parametrize("policy", [HandMadeCell(), counting])
-def test_a_state_that_is_returned_is_given_back_whatever_made_it(policy):
-    with pytest.raises(sa.NoExactScore, match="recurrent"):
-        sa.evaluate(policy, DUAL, masked=False)
-    assert "given back its state" in sa.estimate_gap(policy, DUAL, 1000, masked=False).notes[0]
-
-
-def test_a_second_argument_that_is_no_state_keeps_its_default():
-    def policy(observation, mask=None):
-        assert mask is None
-        return np.eye(4)[BEST(observation)], np.ones(1)
-
-    assert sa.evaluate(policy, DUAL, masked=False).gap == 0
-
-
-def test_a_recurrent_layer_that_is_given_no_history_draws_a_warning():
-    class WholeHistory(Sequential):
-        def forward(self, history):
-            return super().forward(history)[0]
-
-    with pytest.warns(UserWarning, match="sequence of one step"):
-        sa.estimate_gap(WholeHistory(), DUAL, 1000, masked=False)
-
-
 @pytest.mark.parametrize("layer", [nn.Dropout(), nn.BatchNorm1d(4)])
 def test_a_module_that_depends_on_its_mode_draws_a_warning_until_it_is_in_evaluation_mode(layer):
     module = nn.Sequential(network(), layer)
@@ -328,35 +221,10 @@ def test_the_notes_say_how_a_policy_was_read_and_the_command_prints_them(cli):
     assert "predict()" in json.loads(result.stdout)["notes"][0] in result.stderr
 
 
-def test_a_parameter_for_the_mask_gets_both_gaps_and_the_mask_on_request():
-    def act(observation, mask=None):
-        return int(np.where(True if mask is None else mask, LOGITS, -np.inf).argmax())
-
-    with both(FREE, MASKED, "masked=True"):
-        sa.evaluate(act, DUAL)
-    assert sa.evaluate(act, make(), masked=True).gap == close(MASKED, 1e-9)
-    with pytest.warns(UserWarning, match="info was left unset"):
-        sa.evaluate(lambda x, info=None: 1, DUAL)
-
-
-def test_a_parameter_deterministic_is_set_for_the_best_action():
-    class Agent:
-        def predict(self, observation, state=None, deterministic=False):
-            return BEST(observation) if deterministic else np.random.default_rng().integers(4), None
-
-    assert sa.evaluate(Agent(), DUAL).gap == 0
-
-
 def test_an_action_is_found_anywhere_in_a_tuple_and_compared_with_scores_before_it():
     assert sa.evaluate(lambda x: (np.ones(1), np.array([BEST(x)]), -0.5), DUAL).gap == 0
     with both(sa.evaluate(EAGER, DUAL).gap, 0, "only the scores or the action"):
         sa.evaluate(lambda x: (np.eye(4)[EAGER(x)], BEST(x)), DUAL)
-
-
-def test_a_function_that_drops_the_state_of_a_recurrent_model_draws_a_warning():
-    model = RecurrentPPO("MlpLstmPolicy", make(), policy_kwargs={"lstm_hidden_size": 4}, seed=0)
-    with pytest.warns(UserWarning, match="sequence of one step"):
-        sa.estimate_gap(lambda x: model.predict(x, deterministic=True)[0], DUAL, 1000)
 
 
 def test_a_refused_policy_keeps_the_statistics_that_it_had():
@@ -371,25 +239,6 @@ def test_a_refused_policy_keeps_the_statistics_that_it_had():
     with pytest.raises(sa.NoExactScore):
         sa.evaluate(agent, DUAL)
     assert not agent.mean.any()
-
-
-@pytest.mark.parametrize("name", ["avail_actions", "invalid_action_masks"])
-def test_a_parameter_that_may_take_a_mask_is_not_left_unset_in_silence(name):
-    act = eval(f"lambda observation, {name}=None: 1")
-    with pytest.warns(UserWarning, match=f"{name} was left unset"):
-        sa.evaluate(act, DUAL)
-    assert sa.evaluate(act, DUAL, masked=False).gap == close(FREE, 1e-9)
-
-
-def test_a_parameter_deterministic_gets_both_gaps_when_the_policy_is_to_sample():
-    def probabilities(observation, deterministic=True):
-        return np.array([0, 1.0, 0, 0] if deterministic else [0, 0.9, 0, 0.1])
-
-    reading = {"deterministic": False, "masked": False}
-    sampled = sa.evaluate(lambda x: probabilities(x, False), DUAL, **reading).gap
-    with both(FREE, sampled, "partial(policy, deterministic=False)"):
-        sa.evaluate(probabilities, DUAL, **reading)
-    assert sa.evaluate(partial(probabilities, deterministic=False), DUAL, **reading).gap == sampled
 
 
 class ForbidsReleasesInInfo(gym.Wrapper):

@@ -342,5 +342,5 @@ Examples:
 def agent_named(name: str) -> Agent:
     """The built-in agent with this name."""
     if name not in AGENTS:
-        raise ValueError(f"there is no agent {name!r}; they are {', '.join(AGENTS)}")
+        raise ValueError(f"there is no agent {name!r}; the agents are {', '.join(AGENTS)}")
     return AGENTS[name]

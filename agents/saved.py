@@ -74,8 +74,8 @@ def _load(path: PathLike) -> Any:
     loader = next((x for base, x in _LOADERS.items() if issubclass(kind, base)), None)
     if loader is None or not isinstance(data["action_space"], gym.spaces.Discrete):
         raise ValueError(
-            f"its actions, {data['action_space']}, need a wrapper of yours; "
-            "load it in Python, and call evaluate(model, env) with the wrapped environment"
+            f"its action space, {data['action_space']}, needs a wrapper of yours; load it in "
+            "Python, and call evaluate(model, env) with the wrapped environment"
         )
     # Without its buffer of a million steps, which an off-policy model would set up again.
     return loader.load(path, device="cpu", custom_objects={"buffer_size": 1})
@@ -87,9 +87,9 @@ def _env_for(model: Any, system: System) -> gym.Env:
         if _form(env.observation_space) == _form(model.observation_space):
             return env
     raise ValueError(
-        f"the model observes {model.observation_space}, which none of our wrappers gives for this "
-        "system; name its system, or load it in Python and call evaluate(model, env) with the "
-        "wrapped environment"
+        f"the model observes {model.observation_space}, which no built-in wrapper gives for this "
+        "system; name its system with --scenario or the system's options, or load it in Python "
+        "and call evaluate(model, env) with the wrapped environment"
     )
 
 

@@ -152,7 +152,7 @@ def _contextual_arguments(source: Any) -> dict[str, Any]:
     if not envs or not envs[0].context_visible:
         raise ValueError(
             'this agent learns many systems at once; pass "contextual", or a contextual '
-            "environment that is not pinned and shows its context"
+            "environment that is not pinned to one system and has context_visible=True"
         )
     return envs[0]._distribution.arguments()
 

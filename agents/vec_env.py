@@ -70,7 +70,10 @@ class ServerAllocVecEnv(BaseEnv, VecEnv):
     ) -> None:
         self._system = as_system(system)
         if not is_plain(system):
-            raise ValueError("the copies take only the system, not its wrappers; see VecFeatures")
+            raise ValueError(
+                "ServerAllocVecEnv copies only the system, not its wrappers; pass the system, "
+                "and wrap the result in VecEnv wrappers such as VecFeatures"
+            )
         self.render_mode = None
         if stagger and not hold_actions:
             raise ValueError("stagger=True needs hold_actions=True")
@@ -82,8 +85,8 @@ class ServerAllocVecEnv(BaseEnv, VecEnv):
         ):
             warn(
                 "with hold_actions, each copy's first episode is cut short, so episode returns, "
-                "such as evaluate_policy's, come out too small in size; pass stagger=False for "
-                "full episodes, or stagger=True to keep this for training"
+                "such as those of evaluate_policy, are biased towards zero; pass stagger=False "
+                "for full episodes, or stagger=True to keep this for training"
             )
         dynamics, is_staggered = (
             dynamics_of(self.system),
@@ -158,7 +161,10 @@ class ServerAllocVecEnv(BaseEnv, VecEnv):
             AttributeError: If any other method is named.
         """
         if method_name != "action_masks":
-            raise AttributeError(f"the copies share their tables, and have no {method_name}()")
+            raise AttributeError(
+                "the copies of a ServerAllocVecEnv are not separate objects, and have no "
+                f"{method_name}(); env_method supports only action_masks"
+            )
         masks = self.action_masks()
         return list(masks if indices is None else masks[list(self._get_indices(indices))])
 
@@ -185,7 +191,10 @@ class ServerAllocVecEnv(BaseEnv, VecEnv):
         Raises:
             AttributeError: Always.
         """
-        raise AttributeError("the copies share their tables, and have no attributes of their own")
+        raise AttributeError(
+            "the copies of a ServerAllocVecEnv are not separate objects, and have no attributes "
+            f"of their own; to change {attr_name}, make a new environment"
+        )
 
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None

@@ -1,10 +1,10 @@
-"""Anyone's policy in, a gap out.
+"""Scoring: from a policy in any library's form to its gap.
 
-The way through is a line. `adapters/` and `environment/` give the policy and its environment one
-interface each, and `policy_runner.py` joins them. `state_by_state.py` calls the policy in every
-state, and `audit.py` checks that table by playing. `evaluation.py` then measures it exactly. A
-policy with no table goes to `estimation.py` instead. `reading.py` has the rule for a policy that
-can be read in two ways.
+`adapters/` gives every kind of policy one interface, `environment/` does the same for environments,
+and `policy_runner.py` joins the two. `state_by_state.py` calls the policy in every state, and
+`audit.py` checks the resulting table by playing the policy. `evaluation.py` then scores the table
+exactly. A policy with memory has no table, and goes to `estimation.py` instead. `reading.py` says
+what happens when a policy's outputs can be interpreted in two ways.
 """
 
 from .environment.comparison import is_plain

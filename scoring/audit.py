@@ -111,15 +111,16 @@ def _warn_of_stale_mask_source(runner: PolicyRunner) -> None:
         env.set_state(state)
         if source := stale_mask_source(runner.policy.user_code, env.layers, env.model.masks[state]):
             warn(
-                f"the policy can reach {source}, which stood still while it was scored; if it "
-                "reads its mask or its state there, the score is wrong. Pass the environment that "
-                "it reads, and let it call that environment's own methods at each step"
+                f"the policy can reach {source}, which scoring does not update; if it reads its "
+                "mask or its state there, the score is wrong. Pass the environment that the "
+                "policy reads, and let the policy call that environment's action_masks() or read "
+                "its state at each step"
             )
             return
 
 
 def _warn_of_changing_state(runner: PolicyRunner, run: AuditRun) -> None:
-    """A second call in the same state changes nothing in a policy with no memory, or a cache."""
+    """Warn if a second call in the same state changes the policy. Filling a cache does not."""
     for state, _ in run.visits.most_common(_COMMON_STATES):
         runner.env.set_state(state)
         runner.choose()
@@ -127,8 +128,8 @@ def _warn_of_changing_state(runner: PolicyRunner, run: AuditRun) -> None:
         runner.choose()
         if fingerprint(runner.policy.user_code) != before:
             warn(
-                "the policy draws random numbers or changes its own variables when it is asked. "
+                "the policy draws random numbers or changes its own variables when it is called. "
                 f"That changed no action in {run.visits.total():,} steps, and the score assumes "
-                "that it never does; estimate_gap(policy, env) does not assume it"
+                "that it never does; if it can, use estimate_gap(policy, env) instead"
             )
             return

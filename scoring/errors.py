@@ -46,6 +46,7 @@ class OtherObservations(ValueError):
 
     def __str__(self) -> str:
         return (
-            "the model was trained on other observations than these; pass the wrapped environment "
-            "in place of the system, with any VecNormalize and its saved statistics"
+            "the model was trained on other observations than this environment gives; pass the "
+            "wrapped environment from training in place of the system, with any VecNormalize and "
+            "its saved statistics"
         )

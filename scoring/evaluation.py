@@ -202,7 +202,9 @@ def _score(
 
     if isinstance(policy, Rule):
         progress.report("Scoring: finding the long-run share of time in each state")
-        reading.notes.append("The baseline was scored at caps that do not matter, unless set.")
+        reading.notes.append(
+            "The baseline was scored with each unset cap raised until it had no effect."
+        )
         model, choices, share = _play_rule(policy, model)
         if model is not best.model and not model.is_hidden:
             best = solve_model(model)
@@ -303,7 +305,7 @@ def warn_if_held_back(model: Model, afterstates: np.ndarray, time: np.ndarray) -
     for site, cap, is_held in zip(sites_of(model.system), model.caps.servers, at_cap, strict=True):
         if is_held and math.isfinite(site.max_servers):
             warn(
-                f"the model holds {cap} of the {site.max_servers:,} servers, all that the optimum "
-                "needs. This policy may want more, so its true gap may be far larger; "
-                "simulate() has no such cap"
+                f"scoring allows only {cap} of the {site.max_servers:,} servers, since the "
+                "optimum needs no more. This policy reaches that cap and may want more, so its "
+                "true gap may be far larger; simulate() has no such cap"
             )

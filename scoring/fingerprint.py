@@ -1,7 +1,8 @@
-"""What a policy can reach: variables and generators that a call changes, and stale sources.
+"""Searching the objects that a policy refers to, for state that changes or masks that go stale.
 
-Neither is proof, since it may count its calls for a log, or hold an environment that it never
-reads. But a timer or an exploration that is too rare for any audit leaves its trace here at once.
+A finding proves nothing, since a policy may count its calls for a log, or hold an environment that
+it never reads. But the search finds at once a timer or an exploration that acts too rarely for any
+audit to see.
 """
 
 import itertools

@@ -23,6 +23,18 @@ def library_of(definition: Any) -> str:
     return (getattr(definition, "__module__", None) or "").partition(".")[0]
 
 
+def refuse_jax_env(source: Any) -> None:
+    """Say what to pass in place of a gymnax environment, its parameters, or the pair of them."""
+    parts = source if isinstance(source, tuple) else [source]
+    if any(library_of(kind) == "gymnax" for part in parts for kind in type(part).__mro__):
+        raise TypeError(
+            "a policy cannot be scored in a JAX environment; pass the Gymnasium environment of the "
+            "same system, which gives the same observations, such as "
+            'gym.make("ServerAlloc-v0", scenario="dual"). After training with shaped=True, use '
+            '"ServerAllocShaped-v0"'
+        )
+
+
 def private_attribute(thing: Any, name: str) -> Any:
     """An attribute that a check relies on, although another version of its library may drop it."""
     if not hasattr(thing, name):

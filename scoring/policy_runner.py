@@ -142,8 +142,8 @@ class PolicyRunner:
         if not is_controlled and id(env) not in self._own_envs:
             raise ValueError(
                 "the policy reads the state or the mask of an environment that was not passed, "
-                "which would stand still while the policy is scored; pass that very environment, "
-                "with its wrappers, in place of the system"
+                "which scoring would not update; pass that very environment, with its wrappers, "
+                "in place of the system"
             )
 
     def report(self) -> None:
@@ -158,13 +158,14 @@ class PolicyRunner:
         if should_sample and self._gave_actions and not self.policy.changes_when_called(self.env):
             warn(
                 "the policy gives one action, so deterministic=False changed nothing; to score "
-                "it as it samples, pass a function that gives only each action's probability"
+                "it as it samples, pass a function that returns only the probability of each "
+                "action"
             )
         if self._broke_mask:
             warn(
-                "masked=True applies to scores, and this policy makes its own choice. It chose "
-                "forbidden actions, which acted as NC; to mask them out, pass a function that "
-                "gives its logits or Q-values"
+                "masked=True applies to scores, but this policy chooses its action itself. It "
+                "chose forbidden actions, which acted as NC (no change); to mask them out, pass "
+                "a function that returns its logits or Q-values"
             )
         if self.env.has_other_info_mask and reading.masked is not False:
             warn(
@@ -193,7 +194,10 @@ class PolicyRunner:
         return np.ones((len(masks), len(self._actions)), dtype=bool)
 
     def _is_forbidden(self, choice: PolicyOutput, allowed: np.ndarray) -> bool:
-        """NC does not count, since few policies know that it is forbidden at the cap."""
+        """Whether a choice may be a forbidden action.
+
+        NC does not count, since few policies know that it is forbidden at the cap.
+        """
         if self.env.n_actions is None:
             return False
         chosen = choice.probabilities

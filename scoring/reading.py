@@ -21,7 +21,8 @@ class Alternative(NamedTuple):
 
     Attributes:
         changes: The fields of the `Reading` that differ.
-        taken, other: Each way, as words that can follow a figure.
+        taken: The reading that was used, as words that can follow a figure.
+        other: This reading, in the same form.
         advice: How the user settles it.
         is_known_to_run: Whether a trial has shown that the policy can be played that way.
     """

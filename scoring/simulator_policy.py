@@ -58,14 +58,14 @@ def deciding(policy: Any, source: Any, reading: Reading) -> Iterator[tuple[Decid
         if has_memory and max_action_repeat_of(env) == 1:
             warn(
                 "the policy changes its own variables, and the simulator calls it once for each "
-                "event, where the environment calls it for each tick. If it has memory, it plays "
-                "differently here; estimate_gap(policy, env) calls it for each tick"
+                "event, whereas the environment calls it at each tick. If it has memory, it "
+                "plays differently here; estimate_gap(policy, env) calls it at each tick"
             )
 
 
 def _refuse_memory(adapter: PolicyAdapter) -> None:
     if adapter.has_memory:
         raise ValueError(
-            "a recurrent policy remembers the environment's steps, which the simulator does not "
-            "take; estimate_gap(policy, env) scores it"
+            "a recurrent policy needs to be called at each step of the environment, and the "
+            "simulator does not take those steps; score it with estimate_gap(policy, env)"
         )

@@ -71,7 +71,10 @@ def _outputs_by_state(runner: PolicyRunner, in_batches: bool) -> np.ndarray:
                 probabilities.append(choice.probabilities)
             progress.report(f"Scoring: called in {states[-1]:,} of {env.model.n_states:,} states")
     if actions and probabilities:
-        raise ValueError("the policy gives an action in some states, and scores in others")
+        raise ValueError(
+            "the policy gives an action in some states, and scores in others; return the same "
+            "kind of output in every state"
+        )
     if actions:
         return np.array(actions)
     return np.concatenate(probabilities)
@@ -127,9 +130,7 @@ def _map_actions(
 
 
 def _by_tick(decisions: np.ndarray, env: EnvAdapter) -> np.ndarray:
-    """The probabilities of the environment's own actions at each tick, from those at each
-    decision.
-    """
+    """Convert the policy's probabilities at each decision to the environment's at each tick."""
     if decisions.ndim == 1:
         return decisions
     model = env.model
@@ -142,7 +143,10 @@ def _by_tick(decisions: np.ndarray, env: EnvAdapter) -> np.ndarray:
         probabilities[taken, mapped] += column[taken]
     repeat = max_action_repeat_of(env)
     if repeat > 1 and model.phases:
-        raise NoExactScore("with bursts, a random action that is held is a kind of memory")
+        raise NoExactScore(
+            "the policy samples an action that the environment then holds for several ticks, "
+            "which on a bursty system is a kind of memory"
+        )
     return weighed_by_ticks(probabilities, model, repeat)
 
 

@@ -27,7 +27,7 @@ from .errors import NoExactScore
 from .estimation import estimate_gap
 from .evaluation import Score, evaluate
 from .gap_estimate import GapEstimate
-from .libraries import library_of
+from .libraries import library_of, refuse_jax_env
 from .recorded_runs import RecordedRun
 from .tabulation import is_explicit, plain_policy
 
@@ -152,7 +152,7 @@ def on_each_system(
 
 
 def drawing_envs_in(source: Any) -> list[Any]:
-    """The environments behind `source`, if they are contextual and not pinned, and else none."""
+    """The environments inside `source` that draw a new system at each reset, if any."""
     with suppress(TypeError, ValueError):
         as_system(source)
         return []
@@ -171,7 +171,7 @@ def _systems_in(suite: str | Iterable[Any]) -> dict[str, System]:
         return dict(suite_named(suite))
     if not isinstance(suite, Iterable) or not (listed := list(suite)):
         raise ValueError(
-            f"a suite is a name, or a list of scenarios and systems, not {suite!r:.60}"
+            f"a suite is a name, or a non-empty list of scenarios and systems, not {suite!r:.60}"
         )
     systems: dict[str, System] = {}
     for item in listed:
@@ -192,7 +192,8 @@ def _sources(env: Any, systems: Iterable[System]) -> Callable[[System], Any]:
     if env is None or isinstance(env, System):
         return lambda system: system
     if isinstance(env, str):
-        raise TypeError(f"env is an environment and not a name; did you mean suite={env!r}?")
+        raise TypeError(f"env must be an environment, not a name; did you mean suite={env!r}?")
+    refuse_jax_env(env)
     if is_env_maker(env):
         return lambda system: _made_by(env, system)
     base = _bases_in(env)[0]
@@ -208,8 +209,9 @@ def _sources(env: Any, systems: Iterable[System]) -> Callable[[System], Any]:
     can_remake = is_bare and library_of(type(base)) == "serveralloc"
     if not can_remake and any(len(sites_of(system)) != sites for system in systems):
         raise ValueError(
-            "this suite has systems with another number of sites than the environment; pass a "
-            "function that makes an environment for a system, or a list of the scenarios that fit"
+            "this suite has systems with another number of sites than the environment has; pass "
+            "as env= a function that makes an environment for a given system, or pass as suite= "
+            "only the scenarios that fit"
         )
     return lambda system: Pinned(env, system) if len(sites_of(system)) == sites else make(system)
 
@@ -218,8 +220,8 @@ def _made_by(make: Callable[[System], Any], system: System) -> Any:
     env = make(system)
     if (played := as_system(env)) != system:
         raise ValueError(
-            f"the function was given {describe(system)}, and made an environment for "
-            f"{describe(played)}"
+            f"the function passed as env was given {describe(system)}, but made an environment "
+            f"for {describe(played)}; it must use the system that it is given"
         )
     return env
 
@@ -254,7 +256,7 @@ def _warn_if_wrappers_keep_a_system(source: Any) -> None:
         ]
     if names:
         warn(
-            f"the policy played each system behind the same {', '.join(names)}. If that holds a "
-            "value of a system, such as a rate that it shows, the scores are wrong. Pass as env= a "
-            "function that builds the wrappers on the system that it is given"
+            f"the policy played each system behind the same {', '.join(names)}. If that wrapper "
+            "stores a parameter of one system, such as its arrival rate, the scores are wrong. "
+            "Pass as env= a function that builds the wrappers on the system that it is given"
         )

@@ -18,7 +18,7 @@ from .adapters.outputs import as_array
 from .adapters.sb3 import is_trained_model
 from .environment.comparison import action_repeat_in
 from .errors import NoExactScore
-from .libraries import library_of
+from .libraries import library_of, refuse_jax_env
 from .reading import Alternative, Reading, gap_figure, measure_each_reading
 from .recorded_runs import RecordedRun
 from .state_by_state import call_in_every_state, weighed_by_ticks
@@ -69,12 +69,16 @@ def tabulate(
     model = model_of(as_system(source))
     actions = read_policy(policy, model, source, Reading(True, masked, batched, scores))
     if actions.ndim == 2:
-        raise ValueError("a table holds one action for each state; take the argmax of these")
+        raise ValueError(
+            "a table holds one action for each state, but this policy gives probabilities; pass "
+            "their argmax to tabulate the likeliest actions"
+        )
     return _table_of(actions, model)
 
 
 def to_table(policy: Any, system: Any, reading: Reading) -> PolicyTable | ProbabilityTable:
     """Like `tabulate`, but a policy that samples keeps its probabilities."""
+    refuse_jax_env(system)
     model = model_of(as_system(system))
     actions = read_policy(policy, model, system, reading)
     if actions.ndim == 1:
@@ -96,18 +100,14 @@ def _table_of(actions: np.ndarray, model: Model) -> PolicyTable:
 
 
 def plain_policy(policy: Any) -> Any:
-    """The policy inside one of our results, such as an entry. Any library's array becomes
-    NumPy's.
-    """
+    """Unwrap the policy of an entry or another result, and convert any array to NumPy's."""
     if is_dataclass(policy) and library_of(type(policy)) == "serveralloc":
         return getattr(policy, "policy", policy)
     return as_array(policy) if hasattr(policy, "__array__") and not callable(policy) else policy
 
 
 def policy_and_source(policy: Any, system: Any, env: Any = None) -> tuple[Any, Any]:
-    """The plain policy, and the system or environment to score it in. By default that is its
-    own.
-    """
+    """The unwrapped policy, and the system or environment to score it in (by default its own)."""
     if system is not None and env is not None:
         raise TypeError("pass a system or an environment, and not both")
     policy = plain_policy(policy)
@@ -115,6 +115,7 @@ def policy_and_source(policy: Any, system: Any, env: Any = None) -> tuple[Any, A
     source = next((x for x in (system, env, own) if x is not None), None)
     if source is None:
         raise TypeError("pass the environment that the policy plays in, or a system")
+    refuse_jax_env(source)
     return policy, source
 
 
@@ -125,10 +126,12 @@ def read_policy(policy: Any, model: Model, env: Any, reading: Reading | None = N
         raise NoExactScore("this is a recorded run, and not the policy that played it")
     if isinstance(policy, Timed):
         if policy.at_ticks(model.system, np.random.default_rng(0)):
-            raise NoExactScore(f"{policy} counts ticks, and is no table")
+            raise NoExactScore(
+                f"{policy} counts ticks for a timer, which a table of actions cannot do"
+            )
         raise ValueError(
-            f"{policy} lies outside the decision model, which has one action for each event and "
-            "no timers or memory; use its performance(), or simulate()"
+            f"{policy} lies outside the decision model, which allows one action for each event "
+            "and has no timers or memory; call its performance() method, or pass it to simulate()"
         )
     if not is_explicit(policy):
         call = partial(call_in_every_state, policy, env, model)

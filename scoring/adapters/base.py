@@ -66,15 +66,14 @@ class PolicyAdapter(ABC):
         """Called once, before any other call. It may put the environment in any state."""
 
     def check(self, env: EnvAdapter) -> None:
-        """Called once, after all other calls: test what was assumed, and warn or add
-        alternatives.
-        """
+        """After all other calls, test what was assumed, and warn or add alternative readings."""
         may_depend = any(mode and _reads_mode(part) for part, mode in self._modes)
         if may_depend and self._depends_on_mode(env):
             warn(
-                "the module is in training mode, where it gives other outputs, as dropout and "
-                "batch normalisation do. It was scored in evaluation mode. Call module.eval() "
-                "first if that is how it plays, or else pass estimate_gap a function that calls it"
+                "the module is in training mode, and its outputs depend on the mode, as with "
+                "dropout or batch normalisation. It was scored in evaluation mode. If that is "
+                "what you want, call module.eval() first; to score it in training mode, wrap it "
+                "in a function and pass that to estimate_gap"
             )
 
     def reset(self) -> None:

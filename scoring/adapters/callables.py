@@ -78,8 +78,8 @@ class CallableAdapter(PolicyAdapter):
             except (TypeError, IndexError) as error:
                 # A call that only explores succeeds in any form, and so can settle the wrong one.
                 error.add_note(
-                    f"{self.describe()} If it needs another form, pass batched=, or convert the "
-                    "observation inside the function."
+                    f"{self.describe()} If it needs another form of input, pass batched=True or "
+                    "batched=False, or convert the observation inside the function."
                 )
                 raise
         # A function can hide a network, whose mode is then not ours to set.
@@ -159,9 +159,9 @@ class CallableAdapter(PolicyAdapter):
         elif self.reading.masked is None:
             for name in filter(_MASK_LIKE_NAME.search, self._unset):
                 warn(
-                    f"the policy's parameter {name} was left unset. If it takes the action mask, "
-                    "pass masked=True and a function with a parameter named mask that hands it on; "
-                    "if not, pass masked=False"
+                    f"the policy's parameter {name} was left unset. If it is for the action mask, "
+                    "wrap the policy in a function with a parameter named mask, and pass "
+                    "masked=True; if it is not, pass masked=False"
                 )
         if "info" in self._carrier.parameters and self.module is None:
             warn(
@@ -252,9 +252,10 @@ class CallableAdapter(PolicyAdapter):
             if not self.changes_when_called(env, generators=False):
                 audit_wrappers(env)
                 warn(
-                    "the policy has a recurrent layer, but neither keeps a state nor returns one, "
-                    "so it saw each observation as a sequence of one step. If it takes the whole "
-                    "history or a state, pass a function of one observation that keeps that"
+                    "the policy has a recurrent layer, but neither keeps a state nor returns "
+                    "one, so it saw each observation as a sequence of one step. If it needs the "
+                    "whole history or a hidden state, wrap it in a function that takes one "
+                    "observation and stores those itself"
                 )
 
     def _batch_differs(self, env: EnvAdapter) -> bool:

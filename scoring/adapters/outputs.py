@@ -46,7 +46,7 @@ def as_array(result: Any) -> np.ndarray:
 
 
 def shape_of(part: Any) -> tuple[int, ...] | None:
-    """That of an array or of a distribution's logits, and None for anything else."""
+    """The shape of an array or of a distribution's logits, and None for anything else."""
     if _is_distribution(part):
         return as_array(part).shape
     return tuple(part.shape) if hasattr(part, "shape") else None
@@ -90,8 +90,8 @@ def read_output(
         scores = scipy.special.softmax(scores, axis=1) if is_distribution else scores
         return PolicyOutput(None, scores, None, is_distribution, has_others)
     raise WrongShapeError(
-        f"a policy gives an action, or one score for each of the {n_actions} actions, for an "
-        f"observation or for each of a batch; this one gave {array.dtype} of shape {array.shape}"
+        f"the policy gave {array.dtype} of shape {array.shape}; for each observation it must give "
+        f"an action, or one score for each of the {n_actions} actions"
     )
 
 

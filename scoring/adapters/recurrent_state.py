@@ -75,9 +75,9 @@ class StateCarrier:
         except (TypeError, AttributeError) as error:
             if self._needs_more:
                 raise TypeError(
-                    f"the policy takes ({self._signature}), and is given only an observation and "
-                    f"any state after it; {_ADVICE}. A parameter named mask is given the "
-                    "action mask if you pass masked=True"
+                    f"the policy takes ({self._signature}), but scoring can give it only an "
+                    f"observation and a recurrent state; {_ADVICE}. A parameter named mask is "
+                    "given the action mask if you pass masked=True"
                 ) from error
             if starts_as_none:
                 raise TypeError(
@@ -111,12 +111,15 @@ class StateCarrier:
             self.doubt = "it returns more than one thing, and has a parameter that was left unset"
         if not self.name or not found:
             if found:
-                self.doubt = "it returns something that is no action, score or value"
+                self.doubt = "part of its result is not an action, a score or a value"
             return result, None, False
         if len(found) > 1 and self._has_several_states:
             raise TypeError(f"the policy takes its state in several arguments; {_ADVICE}")
         if len(found) > 1:
-            self.doubt = f"part {found[0] + 1} of its result was passed as {self.name}, of several"
+            self.doubt = (
+                f"several parts of its result could be the state, and part {found[0] + 1} was "
+                f"passed as {self.name}"
+            )
         return result[: found[0]] + result[found[0] + 1 :], result[found[0]], False
 
     @property

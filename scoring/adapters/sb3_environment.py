@@ -92,14 +92,14 @@ def _agrees_with(
         is_doubtful = is_normalised and not any(normalisers_in(env.layers))
     other_way = "" if is_doubtful else "; to score it in its own, pass model.get_env()"
     raise ValueError(
-        "the model has an environment of its own, and the one that you passed shows or does "
-        "something else. To score it in the one that you passed, pass model.policy in place of "
-        f"the model{other_way}"
+        "the model has an environment of its own, and the one that you passed gives other "
+        "observations or treats actions differently. To score it in the one that you passed, "
+        f"pass model.policy in place of the model{other_way}"
     )
 
 
 def _system_of(env: Any) -> System | None:
-    """None if its copies have different systems."""
+    """An environment's system, or None if its copies have different systems."""
     try:
         return as_system(env)
     except (TypeError, ValueError):
@@ -107,7 +107,7 @@ def _system_of(env: Any) -> System | None:
 
 
 def _wrapper_types(env: EnvAdapter) -> list[type]:
-    """Those of a stack, without its recorders and without the container of its copies."""
+    """The classes in a stack, without its recorders and the container of its copies."""
     return [type(x) for x in env.layers if not only_records(x) and not is_container(x)]
 
 
@@ -127,8 +127,8 @@ def _warn_of_stale_wrappers(parts: list[EnvAdapter], own_system: System | None) 
         built_for = f"another system ({describe(own_system)})" if own_system else "other systems"
         warn(
             f"the model played behind its own {', '.join(names)}, built for {built_for}. If that "
-            "holds a value of the system, such as a rate that it shows, the score is wrong. Build "
-            "the same wrappers on the system to be scored, and pass that as env="
+            "wrapper stores a parameter of the system, such as its arrival rate, the score is "
+            "wrong. Build the same wrappers on the system to be scored, and pass that as env="
         )
 
 
@@ -211,8 +211,8 @@ def _check_last_observations(trained: Any, env: EnvAdapter) -> None:
         if are_counts(rows) or not any(normalisers_in(env.layers)):
             raise OtherObservations
         warn(
-            "no state looks as the model's last observations did; unless the normaliser's "
-            "statistics were saved with this model, the score may be wrong"
+            "no state gives the last observations that the model saw in training; unless the "
+            "normaliser's statistics were saved with this model, the score may be wrong"
         )
 
 
@@ -240,6 +240,7 @@ def _warn_of_lost_normaliser(trained: Any, env: EnvAdapter) -> None:
     has_one = any(is_instance(x, VEC_NORMALIZE) for x in env.layers)
     if had_one and not has_one and not hasattr(trained, "replay_buffer"):
         warn(
-            "the model was trained behind a VecNormalize, and this environment has none; unless "
-            "that normalised rewards alone, load the model with it, or the score is wrong"
+            "the model was trained behind a VecNormalize, and this environment has none. Unless "
+            "that normalised only the rewards, the score is wrong; restore it with "
+            "VecNormalize.load, and load the model with that environment"
         )

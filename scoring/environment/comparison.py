@@ -81,7 +81,7 @@ def max_action_repeat_of(env: EnvAdapter) -> float:
 
 
 def action_repeat_in(source: Any) -> float:
-    """The same, for a user's system or environment. It is 1 where that cannot be played."""
+    """`max_action_repeat_of` for a user's system or environment, or 1 if it cannot be played."""
     with suppress(Exception), controlling(source, small_dynamics(as_system(source))) as env:
         return max_action_repeat_of(env)
     return 1
@@ -124,7 +124,7 @@ def is_plain(source: Any) -> bool:
 
 
 def warn_if_wrappers_matter(source: Any) -> None:
-    """A table or a baseline is scored on the system. Say so, if it could play here and differ."""
+    """Warn if wrappers would change the play of a table or baseline, which is scored without."""
     if not is_env(unpinned(source)):
         return
     *wrappers, base = layers_of(unpinned(source))
@@ -139,8 +139,9 @@ def warn_if_wrappers_matter(source: Any) -> None:
         differs |= seen.shape == counts.shape and are_counts(seen) and not same(seen, counts)
     if differs:
         warn(
-            "this environment's wrappers change the actions or the counts, and a table, an array "
-            "or a baseline is scored without them; to play it behind them, pass it as a function"
+            "this environment's wrappers change the actions or the counts in the observation, "
+            "but a table, an array or a baseline is scored without them; to score it with the "
+            "wrappers, pass it as a function of the observation"
         )
 
 
@@ -155,6 +156,6 @@ def warn_if_copies_differ(env: EnvAdapter) -> None:
     seen = env.each_copy()
     if not all(same(observation, seen[0]) for observation in seen):
         warn(
-            "the copies of this vector environment show one state differently, as they do when "
-            "each has its own normaliser; this is the score in the first copy"
+            "the copies of this vector environment show one state differently, as happens when "
+            "each has its own normaliser; the score is for the first copy"
         )

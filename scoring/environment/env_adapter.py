@@ -48,15 +48,17 @@ def controlling(source: Any, dynamics: Dynamics) -> Iterator["EnvAdapter"]:
     bases = [stack[-1] for stack in stacks if isinstance(stack[-1], BaseEnv)]
     if len(bases) != max(1, len(envs)):
         raise ValueError(
-            f"none of our environments was found inside {type(outer[-1]).__name__}; make it a "
-            "gymnasium.Wrapper, or pass the system and give the policy raw counts"
+            f"no serveralloc environment was found inside {type(outer[-1]).__name__}; make that "
+            "class a gymnasium.Wrapper, or pass the system and let the policy take raw "
+            "observations"
         )
     own = [system if isinstance(x._system, ManySystems) else x.system for x in bases]
     if any(len(sites_of(x)) != len(sites_of(system)) for x in own):
         raise ValueError("the policy's environment has another number of sites than this system")
     if any(shows_phase(x) != shows_phase(system) for x in own):
         raise ValueError(
-            "the phase is visible in only one of the policy's environment and this one"
+            "the phase is visible in only one of the policy's environment and the system to be "
+            "scored; give both the same phase_visible"
         )
 
     for stack in stacks:
@@ -176,9 +178,9 @@ class EnvAdapter:
         except InterceptedActions as intercepted:
             return intercepted.actions
         raise ValueError(
-            "a wrapper took this action without stepping the environment that it was made with, "
-            "so the policy has no next state; pass the environment inside that wrapper, and a "
-            "function that gives the action which is played in the end"
+            "a wrapper took this action without stepping the environment that it wraps, so there "
+            "is no next state; pass the environment inside that wrapper, with a policy that "
+            "returns the action that finally reaches it"
         )
 
     def step(self, actions: Any) -> None:

@@ -53,8 +53,9 @@ def copies_in(container: Any) -> list[Any]:
     for name in ("reset", "step_wait" if is_sb3(container) else "step"):
         if library_of(getattr(type(container), name)) not in _LIBRARIES:
             raise ValueError(
-                f"{type(container).__name__} steps its copies in a way of its own; pass a single "
-                "environment that shows the policy the same observations"
+                f"{type(container).__name__} overrides how its copies are reset or stepped, which "
+                "scoring cannot follow; pass a single environment that gives the policy the same "
+                "observations"
             )
     if "envs" in vars(container):
         return list(container.envs)
@@ -63,8 +64,9 @@ def copies_in(container: Any) -> list[Any]:
     sent = (container.env_method if is_sb3(container) else container.call)("_apply", _pickled_stack)
     if problem := next((x for x in sent if isinstance(x, str)), None):
         raise ValueError(
-            f"a wrapper cannot leave its process ({problem}); build the same environment with "
-            "DummyVecEnv or SyncVectorEnv and pass that, with model.policy in place of a model"
+            f"a wrapper cannot leave its process, because it cannot be pickled ({problem}); build "
+            "the same environment with DummyVecEnv or SyncVectorEnv and pass that, with "
+            "model.policy in place of a model"
         )
     # These bytes come from the user's own workers, over the pipe that carries every step.
     return [pickle.loads(x) for x in sent]
@@ -174,6 +176,6 @@ def _pickled_stack(base: Any) -> bytes | str:
 
 
 def may_run_users_code(layer: Any) -> bool:
-    """Our wrappers do not. A library's may, in a function that the user gave it."""
+    """Whether a layer may run the user's code. A library's wrapper may, in a given function."""
     is_known = only_records(layer) or is_container(layer) or any(normalisers_in([layer]))
     return not is_known and library_of(type(layer)) != "serveralloc"

@@ -68,9 +68,9 @@ def steppable(env: Any) -> Any:
     if is_instance(env, "torchrl.envs.GymWrapper") and env.wrapper_frame_skip == 1:
         return private_attribute(env, "_env")
     raise ValueError(
-        f"a {type(env).__name__} cannot be put in each state, so there is no telling what it shows "
-        "a policy; pass the Gymnasium environment, and make any transform of the observations the "
-        "first step of the policy"
+        f"a {type(env).__name__} cannot be put in each state, so scoring cannot find the "
+        "observations that it would give; pass the Gymnasium environment, and make any transform "
+        "of the observations the first step of the policy"
     )
 
 
@@ -154,9 +154,9 @@ def check_fitted(layers: list[Any], trained_for: float = 0) -> None:
         has_no_spread = statistics.count >= 1 and variance.max() * statistics.count < 0.01
         if is_new or has_no_spread:
             raise ValueError(
-                f"this {type(layer).__name__} has seen no data, so it shows the policy other "
-                "numbers than in training; pass the very environment that the policy was trained "
-                "in, vector or not, or give this one its obs_rms, with set_wrapper_attr or "
+                f"this {type(layer).__name__} has seen no data, so it scales observations "
+                "differently than in training; pass the very environment that the policy was "
+                "trained in, or copy its obs_rms to this one with set_wrapper_attr or "
                 "VecNormalize.load"
             )
         if 1 <= statistics.count < (trained_for / 2 or _FEW_OBSERVATIONS):

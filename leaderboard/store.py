@@ -27,9 +27,10 @@ from ..scoring.tabulation import plain_policy, to_table
 from .entries import Entry, StoredPolicy, check_name, entry_to_document, library_versions
 
 # A library rounds its steps up to a whole rollout.
-_SLACK = 1.1
+STEPS_SLACK = 1.1
 
 OFFICIAL = Path(__file__).parent / "official"
+COMMUNITY = Path(__file__).parent / "community"
 
 
 def user_folder(folder: PathLike | None) -> Path:
@@ -44,6 +45,12 @@ def entry_paths(folder: Path) -> list[Path]:
     """The files in a folder, without hidden ones such as an unfinished write."""
     found = folder.iterdir() if folder.is_dir() else ()
     return sorted(path for path in found if path.is_file() and not path.name.startswith("."))
+
+
+def shared_paths(folder: Path) -> list[Path]:
+    """The files in a folder and in its subfolders, without the Markdown that describes them."""
+    found = (path for each in sorted(folder.glob("**/")) for path in entry_paths(each))
+    return [path for path in found if path.suffix != ".md"]
 
 
 def entry_at(path: Path) -> Entry | None:
@@ -82,32 +89,45 @@ def submit(
     batched: bool | None = None,
     scores: str | None = None,
 ) -> Path | list[Path]:
-    """Store a policy as an entry of your leaderboard, or as one for each contextual test system.
+    """Store a policy as an entry of your leaderboard. No earlier entry is ever replaced.
+
+    Runs with the same name and settings, and about the same number of steps, share a row.
 
     Args:
         policy: Anything that `evaluate` or `estimate_gap` takes.
         system: A scenario's name, a system, or an environment with the wrappers that the policy
-            needs. A contextual environment that is not pinned enters all twelve test systems, and
-            so do "contextual" and a function that makes an environment for a system.
-        name: The name on the board. Entries with equal names, steps and settings share a row.
-        curve: (steps, gap) pairs. For the twelve, a dict of them by scenario.
-        folder: By default $SERVERALLOC_ENTRIES, or ./serveralloc-entries.
-        deterministic: False stores the policy as it samples.
-        as_run: Store a recorded run, whose gap the board estimates. A policy with no exact score
-            is stored so in any case, with a warning.
-        masked, batched, scores: As for `evaluate`.
-
-    The other arguments are the fields of `Entry`. No earlier entry is ever replaced. `steps`
-    and the `curve` count ticks, as an environment's `total_ticks` does.
+            needs. To enter all twelve systems of the contextual suite, pass a contextual
+            environment that draws its systems, a function that makes an environment for a system,
+            or "contextual".
+        name: The agent's name on the board.
+        seed: The training seed. It also seeds a recorded run.
+        steps: The ticks of training, as an environment's `total_ticks` counts them. They decide the
+            budget in which the entry is ranked.
+        seconds: The training time.
+        settings: The agent's hyperparameters, as text, numbers, and lists or dicts of those.
+        curve: The learning curve, as (ticks, gap) pairs. For the contextual suite, pass a dict of
+            curves by scenario.
+        uses_model: Whether the agent knew the model's structure. The board marks such agents.
+        folder: Where to store the entry. By default it is `$SERVERALLOC_ENTRIES`, or else
+            `./serveralloc-entries`.
+        deterministic: False stores the policy's probabilities, so that it is scored as it samples.
+        as_run: Whether to store a recorded run, whose gap the board estimates. A policy that has no
+            exact score is stored as a run in any case, with a warning.
+        masked: Whether the policy's scores are masked, as for `evaluate`.
+        batched: Whether the policy takes a batch of observations, as for `evaluate`.
+        scores: What the policy's output means, as for `evaluate`.
 
     Returns:
-        The path of the new file, or a list of the twelve.
+        The path of the new file, or for the contextual suite a list of twelve paths.
 
-    Example:
+    Raises:
+        ValueError: If an argument is out of range, or the policy does not fit the system.
+
+    Examples:
         >>> import serveralloc as sa
         >>> path = sa.leaderboard.submit(sa.baselines.OffWhenIdle(), "dual", "my rule")
-        >>> sa.leaderboard.Entry.load(path).name
-        'my rule'
+        >>> [run["name"] for run in sa.leaderboard.build("dual", official=False).runs]
+        ['my rule']
     """
     check_name(name)
     run_seed, policy = count("seed", seed or 0, least=0, most=2**64), plain_policy(policy)
@@ -126,8 +146,8 @@ def submit(
     curves = _curves_for(tables, curve)
     if steps == 0 and (is_instance(policy, "torch.nn.Module") or is_trained_model(policy)):
         warn(
-            "steps is 0 for a network, which ranks it in the least budget; if it was trained in "
-            "copies of this environment, add up their total_ticks"
+            "steps is 0 for a network, which ranks it in the smallest budget. If it was trained in "
+            "copies of this environment, pass the sum of their total_ticks"
         )
     run, versions = (seed, _whole(steps), seconds, settings or {}), library_versions()
     entries = [
@@ -154,8 +174,8 @@ def _training_contexts(policy: Any, source: Any) -> dict[str, Any]:
         found |= {} if env.context_visible else {"context_visible": False}
     if other := found.keys() & {"ranges", "contexts"}:
         warn(
-            f"the environment has {other.pop()}= of its own, and the board's inside and outside "
-            "refer to the default ranges, so the entries are marked as trained on other ranges"
+            f"the environment was made with {min(other)}=, so the entries are marked as trained on "
+            "other ranges. The board's inside and outside refer to the default ranges"
         )
     return found
 
@@ -206,9 +226,9 @@ def _warn_if_steps_are_too_few(entry: Entry, policy: Any, source: Any) -> None:
     env = own if is_env(own) and not is_closed(layers_of(own)[-1]) else source
     ticks = (total_ticks_in(env) or 0) if is_env(env) else 0
     last = max((point[0] for point in entry.curve), default=0)
-    if max(decisions, last) > _SLACK * steps:
+    if max(decisions, last) > STEPS_SLACK * steps:
         cause = f"the model or its curve has {max(decisions, last):,}"
-    elif (ticks > _SLACK * steps or steps == decisions) and action_repeat_in(env) > 1:
+    elif (ticks > STEPS_SLACK * steps or steps == decisions) and action_repeat_in(env) > 1:
         cause = "this environment holds each action for several ticks"
         cause += f", and has taken {ticks:,}" if ticks > steps else ""
     else:

@@ -44,45 +44,65 @@ def estimate_gap(
     batched: bool | None = None,
     scores: str | None = None,
 ) -> GapEstimate:
-    """Play any policy behind any wrappers, and average the regret of each tick.
+    """Estimate a policy's gap to the optimum by playing it, and give a confidence interval.
 
-    This serves what has no exact score: recurrent networks, stacked frames, timers and agents that
-    keep learning. It measures a finite run, and so can miss a trap that `evaluate` would find. The
-    run is one long episode: time limits are lifted, and a reset leaves the queue as it is.
+    Use this for a policy that has no exact score, such as a recurrent network, a policy on stacked
+    frames, a timer, or an agent that keeps learning. The estimate is the mean *regret* of a tick:
+    how much worse the action taken was than the best one, by the solver's values. That has far less
+    noise than the mean reward, and the noise shrinks with the gap.
+
+    The run starts from the empty system, and is one long episode. Time limits are lifted, unless
+    `TimeAwareObservation` shows them to the policy, and a reset leaves the queue as it is. The
+    first 5% of the run is left out as a warm-up.
+
+    A finite run can miss rare states that the policy never leaves once it is in them. `evaluate`
+    finds those, so prefer it for a policy without memory.
 
     Args:
-        policy: As for `evaluate`, but it may have memory or draw at random. A recurrent model's
-            state is carried from step to step. A recorded run is replayed as it is.
-        env: A system or an environment, which is left as it was. Where the policy takes batches,
-            the copies of a vector environment run side by side.
-        steps: The decisions to play, over all copies.
-        seed: For the events, and for the draws under `deterministic=False`.
-        deterministic, masked, batched, scores: As for `evaluate`. Where a second reading remains,
-            it takes a second run.
-        confidence: The level of the interval.
-        progress: Whether to show progress on standard error; by default, on a terminal or
-            in a long run.
+        policy: A policy in any form that `evaluate` takes, which here may have memory or draw
+            random numbers. A recurrent model's state is carried from step to step. A recorded run
+            from the leaderboard is replayed, with its own length and seed.
+        env: The environment that the policy plays in, with its wrappers, or a system. It is
+            restored afterwards. If the policy takes batches, the copies of a vector environment
+            run side by side, with at least 10,000 steps each. The default is as in `evaluate`.
+        steps: The number of decisions to play, over all copies, from 1,000 to 100,000,000.
+        seed: The seed of the events, and of the actions that `deterministic=False` samples.
+        deterministic: False plays the policy as it samples its actions, as in `evaluate`.
+        confidence: The confidence level of the interval.
+        progress: Whether to show progress on standard error. By default it is shown on a terminal,
+            or if the run is long.
+        masked: Whether forbidden actions are left out of the policy's scores, as in `evaluate`. If
+            this or one of the next two is unset and matters, the policy is played a second time,
+            and a warning gives both gaps.
+        batched: Whether the policy takes a batch of observations, as in `evaluate`.
+        scores: Whether the policy's scores are `"logits"` or `"probabilities"`, as in `evaluate`.
 
     Returns:
         A `GapEstimate`.
 
-    Example:
+    Raises:
+        TypeError: If the policy has no known form, or there is no system to play it on.
+        ValueError: If an argument is out of range, the policy does not fit the environment, or a
+            recorded run does not replay as it was recorded.
+
+    Examples:
         >>> import serveralloc as sa
-        >>> estimate = sa.estimate_gap(sa.baselines.OffWhenIdle(), sa.SingleSite())
-        >>> low, high = estimate.gap_interval
-        >>> 0.22 < low < high < 0.24
-        True
+        >>> policy, system = sa.baselines.OffWhenIdle(), sa.SingleSite()
+        >>> low, high = sa.estimate_gap(policy, system).gap_interval
+        >>> print(f"{low:.1%} to {high:.1%}; exactly {sa.evaluate(policy, system).gap:.1%}")
+        22.7% to 23.6%; exactly 23.1%
     """
     policy, env = policy_and_source(policy, env)
     best = solved(as_system(env))
     warn_if_cap_matters(best.solution)
-    confidence, reading = (
-        confidence_level(confidence),
-        Reading(deterministic, masked, batched, scores),
-    )
+    confidence = confidence_level(confidence)
+    reading = Reading(deterministic, masked, batched, scores)
     if isinstance(policy, RecordedRun):
         if policy.system != best.model.system:
-            raise ValueError("a recorded run belongs to the system that it was played on")
+            raise ValueError(
+                "a recorded run belongs to the system that it was played on, and cannot be "
+                "replayed on another; leave out env"
+            )
         notes = ("The recorded run was replayed, with its own length and seed.",)
         return replace(rescore(policy, confidence), notes=notes)
     runs = play(policy, env, best.model, steps, seed, reading, progress)
@@ -185,7 +205,10 @@ def _run(
                 ticks[i] += move.ticks
         steps += 1
         if steps % _LEAST_STEPS == 0 and min(ticks) < steps // 100:
-            raise ValueError("the wrappers hardly ever step the environment under this policy")
+            raise ValueError(
+                f"the wrappers hardly ever step the environment under this policy: {steps:,} "
+                f"steps took only {min(ticks):,} ticks, which is too few to estimate a gap from"
+            )
         done = min(ticks) if in_ticks else steps
         if steps % 100 == 0 or done >= length:
             report(min(done, length), length)
@@ -222,8 +245,9 @@ def replayed(run: RecordedRun) -> list[np.ndarray]:
         replays.append(chain.replay(actions, run.seed, i))
     if _digest(replays) != run.digest:
         raise ValueError(
-            "THE REPLAY DIVERGED: its seed and actions do not give the run that was "
-            "recorded, so the file was changed, or NumPy's generator has; submit the policy again"
+            "THE REPLAY DIVERGED: its seed and actions do not give the run that was recorded. "
+            "Either the file was changed, or NumPy's random generator has changed; submit the "
+            "policy again"
         )
     return replays
 

@@ -20,17 +20,31 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True, repr=False)
 class GapEstimate:
-    """A gap measured over a finite run. It can miss a trap that an exact score would find.
+    """A policy's gap to the optimum, estimated from a finite run. `estimate_gap` returns one.
+
+    The run can miss rare states that the policy never leaves once it is in them, and the interval
+    does not allow for that.
 
     Attributes:
-        gap: The mean regret of a tick, over the optimum.
-        gap_interval: A (low, high) confidence interval for it.
-        confidence: The level of that interval.
-        objective: `optimum * (1 + gap)`.
-        optimum: The optimal objective; with a hidden phase, its lower bound.
-        saturated: Whether the run spent real time at a cap, so that its score depends on it.
-        ticks: The length of the run, over all copies.
-        width, notes: As in a `Score`.
+        gap: The estimated gap, so 0.05 means 5% worse than the optimum. It is the mean regret of a
+            tick, divided by `optimum`.
+        gap_interval: A confidence interval for the gap, as (low, high). It comes from the means of
+            ten equal parts of the run, and usually reaches further up than down.
+        confidence: The confidence level of that interval.
+        objective: The estimated objective, `optimum * (1 + gap)`.
+        optimum: The optimal objective. Where bursts are hidden, it is a lower bound on that.
+        saturated: Whether the run spent enough time at a cap on requests or servers for the gap to
+            depend on that cap, as in a `Score`.
+        ticks: The length of the run in ticks, over all copies.
+        width: How far the true optimum may lie above `optimum`, as a fraction of it. It is zero
+            unless bursts are hidden.
+        notes: Sentences that say how the policy was called and played.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> estimate = sa.estimate_gap(sa.baselines.OffWhenIdle(), sa.SingleSite(), steps=50_000)
+        >>> print(f"{estimate.gap:.0%} from {estimate.ticks:,} ticks")
+        23% from 50,000 ticks
     """
 
     gap: float

@@ -21,6 +21,8 @@ from serveralloc.agents.network import LeanMaskablePolicy
 
 DUAL = sa.SingleSite()
 
+pytestmark = pytest.mark.usefixtures("short_audit")
+
 
 def assert_table_is_what_the_model_plays(model, table, raw_state):
     env = model.get_env()
@@ -48,7 +50,7 @@ def assert_table_is_what_the_model_plays(model, table, raw_state):
         lambda env: gym.wrappers.TransformObservation(env, np.cos, gym.spaces.Box(-1, 1, (3,))),
     ],
 )
-def test_the_policy_is_read_out_of_a_model_behind_its_wrappers(algorithm, wrap, short_audit):
+def test_the_policy_is_read_out_of_a_model_behind_its_wrappers(algorithm, wrap):
     env = wrap(gym.make("ServerAlloc-v0"))
     model = scrambled(algorithm("MlpPolicy", env, seed=0))
     table = sa.tabulate(model, DUAL)
@@ -197,7 +199,9 @@ def test_the_lean_network_computes_what_its_parent_does():
 def test_a_trained_model_runs_unchanged_on_the_trace_environment():
     model = scrambled(PPO("MlpPolicy", gym.make("ServerAlloc-v0")))
     env = gym.make("ServerAllocTrace-v0", requests=100)
-    (observation, _), done = env.reset(seed=0), False
-    while not done:
+    observation, _ = env.reset(seed=0)
+    for _ in range(10_000):
         observation, _, done, _, _ = env.step(model.predict(observation, deterministic=True)[0])
-    assert observation[0] == 0
+        if done:
+            break
+    assert (done, observation[0]) == (True, 0)

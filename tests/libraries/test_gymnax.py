@@ -370,5 +370,22 @@ def test_without_the_extra_the_rest_works_and_the_error_names_it():
         "sa.evaluate(lambda x: 1, sa.SingleSite()); assert 'jax' not in sys.modules; "
         "sys.modules['gymnax'] = None; from serveralloc.envs import jax"
     )
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=600)
     assert 'needs gymnax: pip install "serveralloc[jax]"' in done.stderr
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        sa.evaluate,
+        sa.estimate_gap,
+        sa.tabulate,
+        sa.evaluate_suite,
+        lambda policy, env: sa.leaderboard.submit(policy, env, "mine"),
+    ],
+)
+def test_scoring_in_a_jax_environment_names_the_gymnasium_one_to_pass(call):
+    env, params = sajax.make("dual")
+    for source in (env, params, (env, params), wrappers.LogWrapper(env)):
+        with pytest.raises(TypeError, match=r'JAX environment.*gym\.make\("ServerAlloc-v0"'):
+            call(lambda _: 1, source)

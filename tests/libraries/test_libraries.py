@@ -42,6 +42,7 @@ def test_an_example_goes_from_training_to_the_board(path):
         capture_output=True,
         text=True,
         env=os.environ | {"PATH": search},
+        timeout=600,
     )
     assert done.returncode == 0, done.stderr
     assert "can be read in two ways" not in done.stderr

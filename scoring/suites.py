@@ -27,7 +27,7 @@ from .errors import NoExactScore
 from .estimation import estimate_gap
 from .evaluation import Score, evaluate
 from .gap_estimate import GapEstimate
-from .libraries import library_of
+from .libraries import library_of, refuse_jax_env
 from .recorded_runs import RecordedRun
 from .tabulation import is_explicit, plain_policy
 
@@ -50,33 +50,50 @@ def evaluate_suite(
     steps: int = 50_000,
     seed: int = 0,
 ) -> dict[str, Score | GapEstimate]:
-    """Score one policy on each system of a suite, exactly where it has no memory.
+    """Score one policy on each system of a suite.
 
-    The first system gets a whole audit. If that finds no memory, the others get a twentieth of one,
-    unless the environment has a wrapper of your own.
+    A policy without memory gets exact scores, as from `evaluate`. One with memory gets estimates,
+    as from `estimate_gap`. Each estimate is one long episode. A recurrent model starts each episode
+    afresh, but a function's own variables carry over from one system to the next.
+
+    To save time, only the first system gets a full audit for memory. If that finds none, the others
+    get an audit that is a twentieth as long. So memory that shows late, and on one system only, can
+    be missed; `evaluate` on that system audits it in full. If the environment has a wrapper of your
+    own, every system gets a full audit.
 
     Args:
-        policy: As for `evaluate`.
-        env: The environment that the policy plays in, with its wrappers. It plays each system in
-            turn, and is then restored. Or a function that makes an environment for a system, which
-            suits wrappers that keep a value of the system. By default it is the model's own
-            environment, and any other policy sees the raw counts.
-        suite: "contextual", "paper" or "bursty", or a list of scenarios' names and systems.
-        deterministic, masked, batched, scores: As for `evaluate`.
-        estimate: True uses `estimate_gap`, and False never does. By default a policy with no exact
-            score gets estimates, with a warning.
-        steps, seed: For each estimate, as for `estimate_gap`.
+        policy: A policy, in any form that `evaluate` takes.
+        env: The environment that the policy plays in, with its wrappers. It is switched to each
+            system in turn, and restored afterwards. If a wrapper stores a parameter of the system,
+            pass a function instead, which takes a system and returns a wrapped environment for it.
+            By default a Stable-Baselines3 model plays in its own environment, and any other policy
+            sees raw observations.
+        suite: `"contextual"`, `"paper"` or `"bursty"`, or a list of scenario names and systems.
+        deterministic: False scores the policy as it samples its actions, as in `evaluate`.
+        masked: Whether forbidden actions are left out of the policy's scores, as in `evaluate`.
+        batched: Whether the policy takes a batch of observations, as in `evaluate`.
+        scores: Whether the policy's scores are `"logits"` or `"probabilities"`, as in `evaluate`.
+        estimate: True always estimates the gaps, and False never does. By default they are
+            estimated, with a warning, only if the policy has no exact score.
+        steps: The number of steps to play for each estimate.
+        seed: The seed of each estimate.
 
     Returns:
-        A `Score` or a `GapEstimate` by scenario. A system with no name has its description.
+        A dict from each scenario's name to its `Score` or `GapEstimate`. For a system that was
+            given without a name, the key is a description of it.
 
-    Example:
-        >>> import gymnasium as gym
+    Raises:
+        NoExactScore: If `estimate` is False, and the policy or a wrapper has memory or randomness.
+        TypeError: If the policy has no known form, or `env` is no environment.
+        ValueError: If the suite is unknown, or the environment cannot play one of its systems.
+
+    Examples:
         >>> import serveralloc as sa
-        >>> env = gym.make("ServerAllocContextual-v0")
-        >>> found = sa.evaluate_suite(sa.baselines.FixedPool(7), env, "contextual")
-        >>> print(len(found), f"{found['context-high-load'].gap:.2%}")
-        12 3.15%
+        >>> policy = sa.baselines.OffWhenIdle()
+        >>> for name, score in sa.evaluate_suite(policy, suite=["single", "dual"]).items():
+        ...     print(f"{name}: {score.gap:.1%}")
+        single: 27.7%
+        dual: 23.1%
     """
     if not isinstance(estimate, bool | None):
         raise ValueError(f"estimate must be True, False or None, not {estimate!r:.60}")
@@ -135,7 +152,7 @@ def on_each_system(
 
 
 def drawing_envs_in(source: Any) -> list[Any]:
-    """The environments behind `source`, if they are contextual and not pinned, and else none."""
+    """The environments inside `source` that draw a new system at each reset, if any."""
     with suppress(TypeError, ValueError):
         as_system(source)
         return []
@@ -154,7 +171,7 @@ def _systems_in(suite: str | Iterable[Any]) -> dict[str, System]:
         return dict(suite_named(suite))
     if not isinstance(suite, Iterable) or not (listed := list(suite)):
         raise ValueError(
-            f"a suite is a name, or a list of scenarios and systems, not {suite!r:.60}"
+            f"a suite is a name, or a non-empty list of scenarios and systems, not {suite!r:.60}"
         )
     systems: dict[str, System] = {}
     for item in listed:
@@ -175,7 +192,8 @@ def _sources(env: Any, systems: Iterable[System]) -> Callable[[System], Any]:
     if env is None or isinstance(env, System):
         return lambda system: system
     if isinstance(env, str):
-        raise TypeError(f"env is an environment and not a name; did you mean suite={env!r}?")
+        raise TypeError(f"env must be an environment, not a name; did you mean suite={env!r}?")
+    refuse_jax_env(env)
     if is_env_maker(env):
         return lambda system: _made_by(env, system)
     base = _bases_in(env)[0]
@@ -191,8 +209,9 @@ def _sources(env: Any, systems: Iterable[System]) -> Callable[[System], Any]:
     can_remake = is_bare and library_of(type(base)) == "serveralloc"
     if not can_remake and any(len(sites_of(system)) != sites for system in systems):
         raise ValueError(
-            "this suite has systems with another number of sites than the environment; pass a "
-            "function that makes an environment for a system, or a list of the scenarios that fit"
+            "this suite has systems with another number of sites than the environment has; pass "
+            "as env= a function that makes an environment for a given system, or pass as suite= "
+            "only the scenarios that fit"
         )
     return lambda system: Pinned(env, system) if len(sites_of(system)) == sites else make(system)
 
@@ -201,8 +220,8 @@ def _made_by(make: Callable[[System], Any], system: System) -> Any:
     env = make(system)
     if (played := as_system(env)) != system:
         raise ValueError(
-            f"the function was given {describe(system)}, and made an environment for "
-            f"{describe(played)}"
+            f"the function passed as env was given {describe(system)}, but made an environment "
+            f"for {describe(played)}; it must use the system that it is given"
         )
     return env
 
@@ -237,7 +256,7 @@ def _warn_if_wrappers_keep_a_system(source: Any) -> None:
         ]
     if names:
         warn(
-            f"the policy played each system behind the same {', '.join(names)}. If that holds a "
-            "value of a system, such as a rate that it shows, the scores are wrong. Pass as env= a "
-            "function that builds the wrappers on the system that it is given"
+            f"the policy played each system behind the same {', '.join(names)}. If that wrapper "
+            "stores a parameter of one system, such as its arrival rate, the scores are wrong. "
+            "Pass as env= a function that builds the wrappers on the system that it is given"
         )

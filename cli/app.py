@@ -46,7 +46,12 @@ class _Group(click.Group):
 @click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="serveralloc")
 def main() -> None:
-    """Dynamic server allocation, scored exactly against the optimum."""
+    """Decide when to start and stop servers, and measure how far a policy is from the optimum.
+
+    To tune an autoscaler on a request log, start with `tune`. To study a queueing model, start with
+    `solve` or `compare`. To train an agent, start with `train`. Run `serveralloc COMMAND --help`
+    for a command's options.
+    """
 
 
 for _command in (

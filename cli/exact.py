@@ -28,20 +28,35 @@ from .output import Record, emit, note, width_of
 
 _FILE = click.Path(dir_okay=False)
 _map_option = click.option(
-    "--map", "map_path", type=_FILE, help="Draw the policy map to this .png, .pdf or .svg."
+    "--map",
+    "map_path",
+    type=_FILE,
+    help="Draw the policy's action in each state to this .png, .pdf or .svg file.",
 )
 
 
-@click.command(cls=SystemCommand, short_help="Find a system's optimum.")
+@click.command(cls=SystemCommand, short_help="Find the optimal policy for a system.")
 @system_options
-@click.option("--save", type=_FILE, help="Write the optimal policy table to this file.")
+@click.option("--save", type=_FILE, help="Write the optimal policy table to this JSON file.")
 @_map_option
 @format_option()
 def solve(save: str | None, map_path: str | None, form: str, **flags: Any) -> None:
-    """Find a system's optimum, with a lower bound that certifies it."""
+    """Find the optimal policy for a system, and print its long-run measures.
+
+    The objective is a weighted sum of delay and server cost. No policy can have an objective below
+    the lower bound that is printed beside it. The model has caps on its requests and servers, and
+    "cap probability" is the share of time that it spends at the cap on requests.
+
+    \b
+    Example:
+      serveralloc solve --arrival-rate 2 --max-servers unlimited
+    """
     system = system_from(flags)
     if save and (phases := phases_of(system)) and phases.is_hidden:
-        raise ValueError("the optimum for a hidden phase is no table, and cannot be saved")
+        raise ValueError(
+            "with a hidden phase the optimal policy depends on past arrivals, so it is no table "
+            "and cannot be saved; drop --save, or pass --phase-visible"
+        )
     best = mdp.solve(system)
     record = {**_measures(best), "lower_bound": best.lower_bound, **width_of(solved(system))}
     record |= {f"cap_on_{name}": _cap(cap) for name, cap in dataclasses.asdict(best.caps).items()}
@@ -56,11 +71,19 @@ def solve(save: str | None, map_path: str | None, form: str, **flags: Any) -> No
         _draw_map(best.policy, system, "optimum", map_path)
 
 
-@click.command(cls=SystemCommand, short_help="Tabulate the simple policies beside the optimum.")
+@click.command(cls=SystemCommand, short_help="Compare the simple policies with the optimum.")
 @system_options
 @format_option()
 def compare(form: str, **flags: Any) -> None:
-    """Tabulate every simple policy that fits a system, at its best parameters."""
+    """Compare the simple policies with the optimum, on one system.
+
+    Each policy that applies to the system is listed at its best parameters. Its gap is how far its
+    objective lies above the optimal one.
+
+    \b
+    Example:
+      serveralloc compare --arrival-rate 1
+    """
     system = system_from(flags)
     found = [("optimum", mdp.solve(system)), *that_fit(system).items()]
     least, width = solved(system).least, width_of(solved(system))
@@ -71,14 +94,23 @@ def compare(form: str, **flags: Any) -> None:
     emit(rows, form, describe(system))
 
 
-@click.command(cls=SystemCommand)
+@click.command(cls=SystemCommand, short_help="Score a policy exactly against the optimum.")
 @click.argument("policy")
 @system_options
 @click.option(
-    "--regret", type=click.IntRange(0), default=5, show_default=True, help="States to list."
+    "--regret",
+    type=click.IntRange(0),
+    default=5,
+    show_default=True,
+    help="How many of the states that add most to the gap to list.",
 )
 @_map_option
-@click.option("--submit", "entry_name", metavar="NAME", help="Also store the policy as an entry.")
+@click.option(
+    "--submit",
+    "entry_name",
+    metavar="NAME",
+    help="Also store the policy as a leaderboard entry with this name.",
+)
 @entries_option
 @click.option(
     "--unpickle",
@@ -105,9 +137,16 @@ def evaluate(
 ) -> None:
     """Score a policy exactly, and show where its gap comes from.
 
-    POLICY is a stored entry or policy table, which brings its own system; a Stable-Baselines3 zip;
-    or a baseline such as 'OneAlwaysOn(low=2, high=3)'. A bare name gets its best parameters. An
-    entry that holds a recorded run gets an estimate.
+    The gap is how far the policy's objective lies above the optimal one.
+
+    POLICY is a baseline such as 'OneAlwaysOn(low=2, high=3)', a saved policy table, a leaderboard
+    entry, or a Stable-Baselines3 zip. A baseline with no arguments gets its best parameters. A
+    table or an entry is scored on the system that it was made for, unless flags change that. An
+    entry that holds a recorded run gets an estimate instead of an exact score.
+
+    \b
+    Example:
+      serveralloc evaluate OffWhenIdle --arrival-rate 1
     """
     reading, system_for = Reading(), partial(system_from, flags)
     name, chosen, system = read_policy(policy, system_for, unpickle, normaliser, reading)
@@ -151,10 +190,11 @@ def evaluate(
 )
 @format_option()
 def figures(names: tuple[str, ...], output: str, form: str) -> None:
-    """Redraw the paper's figures as PNG and PDF, with their data as CSV.
+    """Redraw the figures of Carlsson and Eager's paper as PNG and PDF, with their data as CSV.
 
-    NAMES picks some of single, dual, unlimited, omega and routing, or bursty, which is not the
-    paper's. For a policy map, see `evaluate --map`.
+    NAMES selects some of the figures: single, dual, unlimited, omega, routing and bursty. By
+    default all are drawn except bursty, which is not in the paper. To draw a policy's action in
+    each state, use `evaluate --map`.
     """
     from ..figures import redraw
 

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from ..agents.extras import import_extra
-from ..baselines.catalogue import is_baseline_name, parse_baseline
+from ..baselines.catalogue import BASELINES, is_baseline_name, parse_baseline
 from ..leaderboard.entries import Entry, load_table_or_entry
 from ..mdp.scenarios import NAMED
 from ..mdp.systems import BurstySite, SingleSite, System, TwoSite, kind_for
@@ -60,37 +60,65 @@ class SystemCommand(click.Command):
 def system_options(command: Callable[..., Any], many: bool = False) -> Callable[..., Any]:
     """The flags named like the keywords of the systems."""
     visible = "--phase-visible/--phase-hidden"
-    command = click.option(visible, default=None, help="For bursty traffic.  [default: hidden]")(
-        command
-    )
+    text = "For bursty traffic, whether a policy can see if a burst is on.  [default: hidden]"
+    command = click.option(visible, default=None, help=text)(command)
     for name, kind, text in reversed(
         [
-            ("arrival-rate", float, "λ, at one site.  [default: 0.6]"),
+            (
+                "arrival-rate",
+                float,
+                "λ, the requests per unit of time at one site.  [default: 0.6]",
+            ),
             (
                 "arrival-rates",
                 _Values("RATE,RATE", float),
-                "λ at each of two sites, or in each phase.",
+                "The arrival rates at two sites. With --phase-times, they are instead the rates in "
+                "the calm phase and in a burst.",
             ),
             (
                 "phase-times",
                 _Values("CALM,BURST", float),
-                "Mean phase lengths, for bursty traffic.",
+                "For bursty traffic, the mean lengths of a calm phase and of a burst.",
             ),
-            ("service-rate", float, "μ.  [default: 1]"),
-            ("setup-time", float, "Δ, the mean.  [default: 2; with bursts, 4]"),
-            ("delay-weight", float, "ω in the objective ωλR + C.  [default: 1]"),
+            (
+                "service-rate",
+                float,
+                "μ, the requests that a busy server completes per unit of time.  [default: 1]",
+            ),
+            (
+                "setup-time",
+                float,
+                "Δ, the mean time to start a server.  [default: 2, or 4 for bursty traffic]",
+            ),
+            (
+                "delay-weight",
+                float,
+                "ω, the weight of delay in the objective ωλR + C, where R is the mean response "
+                "time and C is the cost of the servers.  [default: 1]",
+            ),
             (
                 "max-servers",
                 LIMIT,
-                "Cap on servers; a pair for two sites.  [default: 2; 1,1; with bursts, 4]",
+                "The most servers that may be ready or starting at once. For two sites it may be "
+                "a pair.  [default: 2, or 1 at each of two sites, or 4 for bursty traffic]",
             ),
-            ("max-setups", int, "Cap on setups at once, at one site."),
-            ("max-requests", int, "Cap on requests.  [default: one that does not matter]"),
-            ("transfer-time", float, "D_R, for two sites.  [default: 4]"),
+            ("max-setups", int, "The most servers that may be starting at once, at a single site."),
+            (
+                "max-requests",
+                int,
+                "The cap on the requests that the model can hold.  [default: large enough not to "
+                "affect the result]",
+            ),
+            (
+                "transfer-time",
+                float,
+                "D_R, the extra response time of a request that site 1 sends to site 2.  "
+                "[default: 4]",
+            ),
         ]
     ):
         command = click.option(f"--{name}", type=kind, help=text)(command)
-    text = f"A scenario, which other flags then change: {', '.join(NAMED)}."
+    text = f"A predefined system, which the other flags may then change: {', '.join(NAMED)}."
     choice = click.Choice(list(NAMED))
     return click.option("--scenario", type=choice, metavar="NAME", multiple=many, help=text)(
         command
@@ -100,14 +128,22 @@ def system_options(command: Callable[..., Any], many: bool = False) -> Callable[
 def format_option(*more: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`--format`, with the usual choices and maybe more."""
     choices = click.Choice(["table", "json", "csv", "markdown", *more])
-    return click.option("--format", "form", type=choices, default="table", show_default=True)
+    return click.option(
+        "--format",
+        "form",
+        type=choices,
+        default="table",
+        show_default=True,
+        help="The format of the output.",
+    )
 
 
 entries_option = click.option(
     "--entries",
     "folder",
     type=click.Path(file_okay=False),
-    help="The folder of your entries.  [default: $SERVERALLOC_ENTRIES or ./serveralloc-entries]",
+    help="The folder that holds your leaderboard entries.  "
+    "[default: $SERVERALLOC_ENTRIES or ./serveralloc-entries]",
 )
 
 
@@ -144,15 +180,14 @@ def read_policy(
     """
     path = Path(text)
     if normaliser and not zipfile.is_zipfile(path):
-        raise ValueError("--vec-normalize goes with a Stable-Baselines3 zip")
+        raise ValueError("--vec-normalize only applies when the policy is a Stable-Baselines3 zip")
     if is_baseline_name(text) and not path.is_file():
         system = system_for(None)
         baseline = parse_baseline(text, system)
         return str(baseline), baseline, system
     if not path.is_file():
-        raise ValueError(
-            f"{text!r} is neither a file nor a baseline; `compare` lists those that fit"
-        )
+        names = ", ".join(kind.__name__ for kind in BASELINES)
+        raise ValueError(f"{text!r} is neither a file nor a baseline; the baselines are {names}")
     if zipfile.is_zipfile(path):
         if not unpickle:
             raise ValueError(

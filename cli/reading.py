@@ -1,4 +1,4 @@
-"""The argument and the flags of every command that reads a log, and its first words."""
+"""The argument and the flags of every command that reads a log, and its report of what it read."""
 
 import warnings
 from collections.abc import Callable
@@ -15,30 +15,56 @@ from .output import as_text, note
 
 _UNIT = click.Choice(UNITS)
 _FLAGS: dict[str, dict[str, Any]] = {
-    "service-time": {
-        "type": float,
-        "help": "Mean seconds to serve a request.  [default: the logged durations]",
+    "start": {
+        "metavar": "TIME",
+        "help": "Leave out the requests before this date, or before this time into the log, such "
+        "as 90min.",
     },
-    "service-column": {"help": "Take service times from this column, scaled to their mean."},
-    "start": {"help": "Leave out what came earlier: a date, or a time into the log such as 90min."},
-    "end": {"help": "Likewise, leave out what came then or later."},
-    "scale": {"type": float, "default": 1.0, "help": "Thin or multiply the load by this factor."},
+    "end": {"metavar": "TIME", "help": "Leave out the requests at or after this date or time."},
+    "scale": {
+        "type": float,
+        "default": 1.0,
+        "help": "Multiply the load by this factor. A factor below 1 keeps a random sample.",
+    },
     "where": {
         "multiple": True,
-        "help": "Keep the rows with COLUMN=VALUE; or !=, or ~ and !~ for a pattern. Repeatable.",
+        "metavar": "CONDITION",
+        "help": "Keep only the rows that meet COLUMN=VALUE, COLUMN!=VALUE, COLUMN~REGEX or "
+        "COLUMN!~REGEX. Repeat the flag for several.",
     },
-    "pattern": {"help": "For a text log of your own: a regular expression with (?P<time>...)."},
-    "time-column": {"help": "The column of times, by name or position."},
-    "unit": {"type": _UNIT, "help": "The unit of numeric times."},
-    "duration-column": {"help": "Durations to subtract, if the times are those of the ends."},
+    "pattern": {
+        "metavar": "REGEX",
+        "help": "For a text log in your own format, a regular expression that matches each "
+        "request's line. Its named groups, such as (?P<time>...), become the columns.",
+    },
+    "time-column": {
+        "metavar": "COLUMN",
+        "help": "The column of times, by name or by position from 1.  [default: detected]",
+    },
+    "unit": {"type": _UNIT, "help": "The unit of numeric times.  [default: detected]"},
+    "duration-column": {
+        "metavar": "COLUMN",
+        "help": "If the log records when requests ended, the column of durations to subtract.",
+    },
     "duration-unit": {"type": _UNIT, "help": "The unit of the logged durations."},
     "rows": {
         "type": click.Choice(ROWS),
-        "help": "A row is one request, an interval's count, requests a second, or a running total.",
+        "help": "What each row holds: one request, the number of requests in an interval, requests "
+        "a second, or a running total.  [default: detected]",
     },
-    "value-column": {"multiple": True, "help": "The column of counts or rates. Repeat to add up."},
-    "date-order": {"type": click.Choice(["dmy", "mdy"]), "help": "For dates like 01/02/2026."},
-    "decimal": {"type": click.Choice([".", ","]), "help": "The decimal mark."},
+    "value-column": {
+        "multiple": True,
+        "metavar": "COLUMN",
+        "help": "The column of counts or rates. Repeat the flag to add up several columns.",
+    },
+    "date-order": {
+        "type": click.Choice(["dmy", "mdy"]),
+        "help": "Whether the day or the month comes first in a date such as 01/02/2026.",
+    },
+    "decimal": {
+        "type": click.Choice([".", ","]),
+        "help": "The decimal mark, for a number such as 1,234.",
+    },
 }
 
 
@@ -52,11 +78,28 @@ class Log:
 
 
 def log_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """The files of a log and the flags for reading them, which all go to `open_log`."""
-    for name, settings in reversed(_FLAGS.items()):
-        command = click.option(f"--{name}", **settings)(command)
+    """The files of a log and the flags for its service times, which go to `open_log`."""
+    command = click.option(
+        "--service-column",
+        metavar="COLUMN",
+        help="Make the service times proportional to this column of the log, with --service-time "
+        "as their mean. 'duration' selects the logged durations.",
+    )(command)
+    command = click.option(
+        "--service-time",
+        type=float,
+        metavar="SECONDS",
+        help="The mean time to serve one request.  [default: the mean of the logged durations]",
+    )(command)
     files = click.Path(dir_okay=False)
     return click.argument("log", nargs=-1, required=True, type=files)(command)
+
+
+def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """The flags named like the keywords of `read_trace`, which go to `open_log` too."""
+    for name, settings in reversed(_FLAGS.items()):
+        command = click.option(f"--{name}", **settings)(command)
+    return command
 
 
 def open_log(
@@ -68,7 +111,7 @@ def open_log(
     elif reading["service_column"] is None:
         reading["service_column"] = "duration"
     with warnings.catch_warnings():
-        # They are among the facts, and are told after them.
+        # The trace's facts hold the same warnings, which are printed below.
         warnings.filterwarnings("ignore", category=UserWarning, module=__name__)
         trace = read_trace(log, seed=seed, **reading).spread(seed)
     facts = trace.facts

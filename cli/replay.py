@@ -23,16 +23,20 @@ _MEASURED = ("p95", "p99", "server_time", "setups")
 _REMARKED = ("stranded", "beyond_caps")
 
 
-@click.command(short_help="Run every policy on a request log.")
+@click.command(short_help="Compare autoscalers and other policies on a request log.")
 @replay_options(plot="serveralloc-replay.png", is_tuning=False)
 def replay(
     policies: tuple[str, ...], plot: str, no_plot: bool, metric: str | None, **flags: Any
 ) -> None:
-    """Replay a request log under each policy, with the same random numbers.
+    """Compare autoscalers and other policies by simulating each on a request log.
 
-    LOG is one or more files, or a pattern such as 'logs/*.gz'.
+    LOG is one or more files, or a pattern such as 'logs/*.gz'. Its format is detected. Every policy
+    meets the same requests, and they are ranked by the objective, which is a weighted sum of
+    response time and server time. All figures are simulated, and all times are in seconds.
 
-    The scores are simulated, unlike the leaderboard's. All times are in seconds.
+    \b
+    Example:
+      serveralloc replay access.log --service-time 0.2 --setup-time 30
     """
     settings = settings_from(flags)
     cluster, form = settings.cluster, flags["form"]
@@ -65,13 +69,14 @@ def replay(
 
     for remark in [*_remarks(runs), *notes]:
         note(remark)
-    note(f"{on_weight(system.delay_weight, log.service_time)} Raise --delay-weight to buy speed.")
+    advice = "Raise --delay-weight for faster responses on more servers."
+    note(f"{on_weight(system.delay_weight, log.service_time)} {advice}")
     start = "warm" if cluster.warm_start else "with no server"
     note(f"These scores are simulated, for one seed, and every policy starts {start}.")
     if any(run.name == FITTED for run in runs):
         note(
             "The fitted optimum and the predictions assume Poisson arrivals and exponential times, "
-            "so that policy is not optimal for this trace."
+            "so the fitted optimum is not optimal for this log."
         )
     elif any(run.predicted for run in runs):
         note("The predictions assume Poisson arrivals and exponential times.")
@@ -116,10 +121,13 @@ def _remarks(runs: list[ComparisonRow]) -> list[str]:
             )
     for name, result, _ in runs:
         if result.stranded:
-            lines.append(f"{name} stranded {result.stranded:,} request(s); a server was started.")
+            lines.append(
+                f"{name} stranded {result.stranded:,} request(s) with no server after the last "
+                "arrival, so the simulator started one."
+            )
         if result.beyond_caps > 0.005:
             lines.append(
-                f"{name}: {result.beyond_caps:.0%} of the decisions lay beyond its table, where it "
-                "keeps one server for each request."
+                f"{name}: {result.beyond_caps:.0%} of the decisions lay beyond its table. There "
+                "it follows a fixed rule of one server for each request."
             )
     return lines

@@ -14,59 +14,104 @@ from ..tuning.manifest_reading import CUSTOM_METRICS, read_manifest
 from ..tuning.splits import ReplaySettings
 from .options import LIMIT, format_option, read_policy
 from .output import note
-from .reading import Log, log_options
+from .reading import Log, log_options, reading_options
 
 _SHAPES = click.Choice(["exponential", "deterministic"])
 _Command = Callable[..., Any]
 
 
 def replay_options(plot: str, is_tuning: bool) -> Callable[[_Command], _Command]:
-    """`is_tuning` makes a warm start, graceful drain and an even weight the defaults."""
-    weight = "ω: one second of a request's time is worth ω × the service time in server time. " + (
-        "By default the two count the same; give `replay` that value to compare."
-        "  [default: 1 / service time]"
-        if is_tuning
-        else "To compare with `tune`, pass its default of 1 / service time.  [default: 1]"
+    """`is_tuning` makes a warm start, graceful drain and ω = 1 / service time the defaults."""
+    weight = (
+        "ω, the weight of response time in the objective. One second of a request's time costs as "
+        "much as ω × the service time seconds of a server's time. "
     )
+    plot_help = "The .png, .pdf or .svg file to draw the results to."
+    if is_tuning:
+        weight += "By default the two cost the same.  [default: 1 / service time]"
+        plot_help += ' A second plot, of load and replicas over time, adds "-timeline" to the name.'
+    else:
+        weight += "To compare with `tune`, pass its default of 1 / service time.  [default: 1]"
 
     def option(*names: str, **settings: Any) -> Callable[[_Command], _Command]:
         return click.option(*names, show_default="default" in settings, **settings)
 
     options = [
-        option("--setup-time", type=float, required=True, help="Mean seconds to start a server."),
+        option(
+            "--setup-time",
+            type=float,
+            required=True,
+            metavar="SECONDS",
+            help="The mean time from asking for a server (a pod) until it takes requests.",
+        ),
+        log_options,
         click.option("--delay-weight", type=float, default=None if is_tuning else 1.0, help=weight),
-        option("--concurrency", type=int, default=1, help="Requests at once on a server."),
-        option("--max-servers", type=LIMIT, default="unlimited"),
-        option("--max-setups", type=int, help="Cap on setups at once."),
+        option(
+            "--concurrency",
+            type=int,
+            default=1,
+            help="The number of requests that one server serves at once.",
+        ),
+        option(
+            "--max-servers",
+            type=LIMIT,
+            default="unlimited",
+            help="The most servers that may be ready or starting at once.",
+        ),
+        option(
+            "--max-setups",
+            type=int,
+            help="The most servers that may be starting at once.  [default: unlimited]",
+        ),
         option(
             "--warm-start/--cold-start",
             default=is_tuning,
-            help="Begin with servers ready for the opening load, or with none.",
+            help="Begin each run with servers ready for the first minutes' load, or with none.",
         ),
         option(
             "--drain/--no-drain",
             default=is_tuning,
-            help="A released server finishes its requests, or puts them back in the queue.",
+            help="Let a released server finish its requests, or put them back in the queue.",
         ),
-        option("--metric-lag", type=float, default=0.0, help="The age of metrics, in seconds."),
-        option("--setup-distribution", "setup", type=_SHAPES, default="deterministic"),
-        option("--service-distribution", "service", type=_SHAPES, default="exponential"),
-        log_options,
+        option(
+            "--metric-lag",
+            type=float,
+            default=0.0,
+            metavar="SECONDS",
+            help="The age of the metrics that an autoscaler reads.",
+        ),
+        option(
+            "--setup-distribution",
+            "setup",
+            type=_SHAPES,
+            default="deterministic",
+            help="How the setup times vary.",
+        ),
+        option(
+            "--service-distribution",
+            "service",
+            type=_SHAPES,
+            default="exponential",
+            help="How the service times vary, unless they come from the log.",
+        ),
         option(
             "--policy",
             "policies",
             multiple=True,
-            help="Add a YAML manifest, a baseline, an entry or a table. Repeatable.",
+            help="Your own settings, to compare with: a YAML manifest, a policy such as "
+            "'KubernetesHPA(target=0.6)', or a saved policy table or leaderboard entry. Repeat the "
+            "flag for several.",
         ),
         option(
             "--metric",
             type=click.Choice(CUSTOM_METRICS),
             help="What the custom metric in a --policy manifest counts, over all pods: requests in "
-            "flight, those waiting, or requests a second.  [default: by its name]",
+            "flight, requests waiting, or requests a second.  [default: inferred from its name]",
         ),
-        option("--seed", type=int, default=0),
-        option("--plot", type=click.Path(dir_okay=False), default=plot),
-        option("--no-plot", is_flag=True, help="Draw nothing."),
+        reading_options,
+        option("--seed", type=int, default=0, help="The seed for all random numbers."),
+        option("--plot", type=click.Path(dir_okay=False), default=plot, help=plot_help),
+        option("--no-plot", is_flag=True, help="Do not draw any plot."),
         format_option(),
     ]
 

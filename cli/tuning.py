@@ -29,40 +29,56 @@ _MEASURES = ("objective", "server_time", "response_time", "p99")
 _UNDER_STRESS = (*_MEASURES, "peak_replicas", "estimated")
 
 
-@click.command(short_help="Tune autoscalers on a request log, and write a manifest.")
-@click.option("--p99", type=float, help="Find the least server time with this p99, in seconds.")
+@click.command(short_help="Find autoscaler settings for a request log.")
+@click.option(
+    "--p99",
+    type=float,
+    metavar="SECONDS",
+    help="A target for the 99th percentile of the response time. The search then finds the least "
+    "server time that meets it.  [default: minimise the objective]",
+)
 @click.option(
     "--autoscaler",
     "autoscalers",
     type=click.Choice(CHOICES, case_sensitive=False),
     multiple=True,
-    help="Tune only this one. Repeatable.  [default: hpa, keda and knative]",
+    metavar="NAME",
+    help=f"The autoscaler to tune, with or without its metric: {', '.join(CHOICES)}. Repeat the "
+    "flag for several.  [default: hpa, keda and knative]",
 )
 @click.option(
     "--holdout",
     type=float,
     default=0.5,
     show_default=True,
-    help="The share of the log's time, at its end, that the search never sees.",
+    help="The share of the log's duration, at its end, that is kept from the search and used to "
+    "test the result.",
 )
 @click.option(
     "--trials",
     type=int,
-    help="Settings to try for each autoscaler.  [default: 100 to 700, by log size]",
+    help="The number of settings to try for each autoscaler.  [default: 100 to 700, with fewer "
+    "for a larger log]",
 )
 @click.option(
     "--stress/--no-stress",
     default=True,
     show_default=True,
-    help="Settings must also hold with 60 s of metric lag, a slower start and slower service.",
+    help="Whether the settings must also do well with 60 s of metric lag, a slower start-up and "
+    "slower service.",
 )
-@click.option("--name", default=DEFAULT_NAME, show_default=True, help="Your workload's name.")
+@click.option(
+    "--name",
+    default=DEFAULT_NAME,
+    show_default=True,
+    help="The name of your Deployment or Knative Service, for the manifest.",
+)
 @click.option(
     "--manifest",
     type=click.Path(dir_okay=False),
     default="serveralloc-tune.yaml",
     show_default=True,
-    help="Where to write the recommended settings.",
+    help="The YAML file to write the recommended settings to.",
 )
 @replay_options(plot="serveralloc-tune.png", is_tuning=True)
 def tune(
@@ -76,12 +92,19 @@ def tune(
     metric: str | None,
     **flags: Any,
 ) -> None:
-    """Search the settings of the HPA, KEDA and Knative on a log, and write the best as a manifest.
+    """Find settings for the Kubernetes HPA, KEDA or Knative that suit a request log.
 
-    The search and the choice see only the earlier part of LOG, and the table shows the later part.
-    A second plot, of load and replicas over time, gets "-timeline" added to the name of the first.
+    LOG is one or more files, or a pattern such as 'logs/*.gz'. Its format is detected. The search
+    sees only the earlier part of the log, and the results are reported on the later, held-out part.
+    The best settings are written as a manifest. All figures are simulated, and all times are in
+    seconds.
 
-    The scores are simulated. All times are in seconds.
+    With --p99, the search finds the least server time that meets that target. Otherwise it
+    minimises the objective, which is a weighted sum of response time and server time.
+
+    \b
+    Example:
+      serveralloc tune access.log --service-time 0.2 --setup-time 30 --p99 2
     """
     settings = settings_from(flags)
     p99, autoscalers, trials, holdout = map(flags.pop, ("p99", "autoscalers", "trials", "holdout"))
@@ -115,11 +138,12 @@ def tune(
         note("")
         note(
             "Rows are ranked on the earlier part. Times are in seconds, and the mean and p99 are "
-            f"response times. Changes are in {goal}, from {found.reference}."
+            f"response times. The change is that in {goal}, relative to {found.reference}."
         )
     note(
         f"Tuned on the first {length(earlier.trace.duration)} ({len(earlier.trace):,} requests). "
-        f"The figures are for the rest, from {found.split:,.10g} s ({len(later.trace):,} requests)."
+        f"The figures are for the held-out rest ({len(later.trace):,} requests), which starts "
+        f"{found.split:,.10g} s into the log."
     )
     if found.recommended:
         note(f"Settings: {found.recommended.policy}")
@@ -156,8 +180,11 @@ def _print_summary(found: Tuning, form: str) -> None:
 def _on_replay(setting: ReplaySettings, p99: float | None) -> str:
     flags = f"--delay-weight {setting.delay_weight:g}"
     flags += " --warm-start" * setting.cluster.warm_start + " --drain" * setting.cluster.drain
-    advice = "Raise --delay-weight to buy speed. " if p99 is None else ""
-    return f"{advice}`replay` defaults to ω = 1; to compare, give it {flags} and the later part."
+    advice = "Raise --delay-weight for faster responses on more servers. " if p99 is None else ""
+    return (
+        f"{advice}`replay` has other defaults. To compare its figures with these, give it {flags}, "
+        "and select the held-out part with --start."
+    )
 
 
 def _write(found: Tuning, name: str, path: Path, policies: tuple[str, ...]) -> str:
@@ -170,7 +197,7 @@ def _write(found: Tuning, name: str, path: Path, policies: tuple[str, ...]) -> s
     write_atomically(path, found.manifest(name).encode())
     if reason := found.setback:
         return f"Wrote {path}, but do not apply it on this evidence: held out, it {reason}."
-    return f"Wrote {path}; its first lines say what is left to fill in."
+    return f"Wrote {path}; its opening comments say what is left to fill in."
 
 
 def _record(row: TuningRow, found: Tuning, form: str) -> Record:

@@ -150,9 +150,7 @@ class Engine:
             control(*self.advance())
 
     def run_compiled(self, loop: Callable[..., int], until: int, *arrays: np.ndarray) -> int:
-        """Run a loop from `kernels/event_loops.py`, refilling it until it returns another
-        status.
-        """
+        """Run a loop from `kernels/event_loops.py` to its end, refilling it whenever it asks."""
         self.most_timers = 2 * _MOST_COMPILED_TIMERS  # One to sample a metric, and one to decide.
         fast = compiled(loop, *self._arrays, until, *arrays)
         while (status := fast(*self._arrays, until, *arrays)) == NEEDS_REFILL:

@@ -59,7 +59,8 @@ def start_engine(
     if phases := phases_of(system):
         if not (isinstance(arrivals, str) and arrivals == "exponential"):
             raise ValueError(
-                "a BurstySite brings its own arrivals; for a trace or others, pass a SingleSite"
+                "a BurstySite brings its own arrivals; to use a trace or another distribution of "
+                "arrivals, pass a SingleSite"
             )
         for_phases, for_traffic = for_sites[0].spawn(2)
         timeline = PhaseTimeline(phases, for_phases)
@@ -196,7 +197,9 @@ class _Draws(_TimeSource):
         )
         times = np.asarray(drawn, dtype=float)
         if times.shape != (_BLOCK,) or not 0 <= times.min() <= times.max() < math.inf:
-            raise ValueError(f"{self._name} must give `size` times, finite and not negative")
+            raise ValueError(
+                f"{self._name} must give an array of `size` times that are finite and not negative"
+            )
         if self._name == "arrivals" and times.max() == 0:
             raise ValueError("the gaps between arrivals are all zero")
         return times

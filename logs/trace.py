@@ -12,20 +12,30 @@ from .messages import counted
 
 @dataclass(frozen=True)
 class Facts:
-    """What `read_trace` read.
+    """A record of how `read_trace` read a log. It is found at `trace.facts`.
 
     Attributes:
-        format: Such as "CSV" or "HAProxy".
-        column: The column of times.
-        unit: Their unit, or "date".
-        files: The files that held requests.
-        skipped: The lines that were not read as requests, other than blank ones and the header.
-        resolution: 1 or 60 if the times were cut to whole seconds or minutes, and otherwise 0.
-        interval: For counts or rates, the seconds from one to the next. Otherwise None.
-        service_time: If the sizes are durations of a known unit, their mean in seconds.
-        notes: What was done to the rows, in sentences.
-        warnings: What may be wrong, and the option that settles it.
-        scale: The factor by which the logged load was thinned or multiplied.
+        format: The name of the format that was detected, such as `"CSV"` or `"HAProxy"`.
+        column: The name of the column that gave the times.
+        unit: The unit of those times, such as `"ms"`, or `"date"` if they were dates.
+        files: The number of files that held requests.
+        skipped: The number of lines that were left out, not counting blank lines and the header.
+        resolution: 1 if the log gives its times in whole seconds, 60 if in whole minutes, and
+            otherwise 0. See `Trace.spread`.
+        interval: For a series of counts or rates, the seconds between samples. Otherwise None.
+        service_time: The mean of the trace's `sizes` in seconds, if they are durations in a known
+            unit. Otherwise None.
+        notes: Sentences that say what was done to the rows.
+        warnings: Sentences that say what may have been misread, and which option settles it.
+        scale: The factor by which the logged load was multiplied.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import serveralloc as sa
+        >>> _ = Path("log.csv").write_text("time_ms,duration_ms\\n0,200\\n750,400\\n1200,300")
+        >>> facts = sa.read_trace("log.csv", service_column="duration").facts
+        >>> facts.column, round(facts.service_time, 3), facts.warnings
+        ('time_ms', 0.3, ())
     """
 
     format: str
@@ -43,18 +53,39 @@ class Facts:
 
 @dataclass(frozen=True, eq=False, init=False)
 class Trace:
-    """Arrival times and, optionally, the size of each request.
+    """The arrival times of a sequence of requests and, optionally, the size of each one.
 
-    The times may come in any order and from any origin: they are sorted, with ties left in their
-    order, and shifted to start at 0. The arrays are read-only copies.
+    `read_trace` makes a trace from a log, and the constructor makes one from arrays. `replay`,
+    `tune` and the environment `ServerAllocTrace-v0` take it. `len(trace)` is the number of
+    requests. The arrays are read-only copies.
 
-    From a series of counts with over 25 million requests, `read_trace` gives a trace that makes its
-    arrivals as they are needed. It can be tuned on and replayed, but has no `times`.
+    If a series of counts holds over 25 million requests, `read_trace` returns a trace that
+    generates its arrivals as they are needed. `tune` and `replay` accept such a trace, but reading
+    its `times` raises a `ValueError`.
+
+    Args:
+        times: The arrival times in seconds, in any order and from any origin. They are sorted and
+            shifted to start at 0. Requests with equal times keep their order.
+        sizes: The work that each request brings, in any unit. A replay makes the service times
+            proportional to the sizes. Without them it draws the service times at random.
+        facts: The record of how a log was read. `read_trace` passes it.
 
     Attributes:
-        times: Seconds from the first arrival, ascending.
-        sizes: The work that each request brings, in the order of `times` and in any unit, or None.
-        facts: What was read, or None if the trace did not come from a log.
+        times: The seconds from the first arrival to each arrival, in ascending order.
+        sizes: The size of each request, unscaled and in the order of `times`, or None.
+        facts: How the log was read, or None if the trace did not come from a log.
+
+    Raises:
+        ValueError: `times` is empty or holds anything but finite numbers, or `sizes` has another
+            length, has a negative or non-finite value, or is all zero.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> trace = sa.Trace([104, 100, 101], sizes=[30, 10, 20])
+        >>> trace.times.tolist(), trace.sizes.tolist()
+        ([0.0, 1.0, 4.0], [10.0, 20.0, 30.0])
+        >>> len(trace), trace.duration, trace.rate
+        (3, 4.0, 0.5)
     """
 
     times: NDArray[np.float64]
@@ -92,27 +123,37 @@ class Trace:
 
     @property
     def duration(self) -> float:
-        """Seconds from the first arrival to the last."""
+        """The seconds from the first arrival to the last."""
         return float(self.times[-1])
 
     @property
     def rate(self) -> float:
-        """Arrivals per second: the reciprocal of the mean gap."""
+        """The mean number of arrivals per second, which is `(len(trace) - 1) / duration`."""
         self._require_gaps("rate")
         return (len(self) - 1) / self.duration
 
     @property
     def burstiness(self) -> float:
-        """The coefficient of variation of the gaps: 0 for a clock, 1 for Poisson arrivals."""
+        """The coefficient of variation of the times between arrivals.
+
+        It is 0 for evenly spaced arrivals, about 1 for Poisson arrivals, and higher for bursts.
+        """
         self._require_gaps("burstiness")
         # Dividing first keeps the squares within range, whatever the scale of the times.
         shares = np.diff(self.times) / self.duration
         return float(shares.std() / shares.mean())
 
     def spread(self, seed: int = 0) -> "Trace":
-        """The trace with each arrival at random within the second, or minute, that was logged.
+        """Move each arrival to a random time within the second, or minute, that the log gives.
 
-        Times that were cut to whole seconds look like bursts. Any other trace is returned as it is.
+        A log with whole-second times makes steady traffic look like one burst every second, so
+        call this before you replay it. The commands `tune` and `replay` do so themselves.
+
+        Args:
+            seed: The seed for the random offsets.
+
+        Returns:
+            A new trace, or the same trace if its times were not whole seconds or minutes.
         """
         # Its own stream, so that a replay with the same seed draws other numbers.
         rng = np.random.default_rng([2, count("seed", seed, least=0, most=2**128)])
@@ -128,7 +169,11 @@ class Trace:
         return Trace(times, self.sizes, facts=facts)
 
     def describe(self) -> str:
-        """What the trace holds and how it was read, as the commands print it."""
+        """Summarise the trace and how it was read, in the words that the commands print first.
+
+        Returns:
+            A line with the size, rate and burstiness, and then any facts, notes and warnings.
+        """
         summary = f"{counted(len(self), 'request')} in {self.duration:,.7g} s"
         if self.duration:
             summary += (
@@ -147,7 +192,8 @@ class Trace:
         notes = list(facts.notes)
         if facts.resolution:
             notes.append(
-                "The times are cut to whole seconds or minutes; `spread()` evens them out."
+                "The times are cut to whole seconds or minutes, which looks like bursts; call "
+                "`spread()` before a replay."
             )
         warnings = [f"Warning: {warning}" for warning in facts.warnings]
         return "\n".join([summary, reading, *notes, *warnings])

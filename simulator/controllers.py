@@ -73,8 +73,8 @@ def controlling(policy: Any, engine: Engine, system: System, source: Any) -> Ite
             yield _controller(decide, engine)
     for _, taken, other, *_ in () if is_compared else reading.alternatives:
         warn(
-            f"the policy's results hold {taken}, and may differ {other}; replay() compares the "
-            "two, and tabulate() with its keywords gives a table that leaves no doubt"
+            f"the policy's results hold {taken}, and may differ {other}. replay() compares the "
+            "two; or pass the table from tabulate(), whose keywords say how to read the policy"
         )
 
 
@@ -133,8 +133,8 @@ def _decider(
     if isinstance(policy, StatefulPolicy) and engine.timeline:
         if policy.width != 3 + shows_phase(system) or not is_plain(source):
             raise ValueError(
-                "the simulator plays this policy on the raw counts that it was made for, and "
-                "behind no wrappers; estimate_gap(policy, env) plays it behind them"
+                "the simulator can only run this policy on the raw counts that it was made for, "
+                "with no wrappers; to run it behind wrappers, use estimate_gap(policy, env)"
             )
         tracker = policy.fresh()
         return lambda state: tracker.act(np.array([state])).item()

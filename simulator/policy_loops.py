@@ -28,7 +28,9 @@ def per_server(system: System, cluster: Cluster) -> System:
     if (cluster.concurrency, cluster.max_servers) == (1, None):
         return system
     if not isinstance(system, SingleSite):
-        raise ValueError("concurrency and max_servers are for a SingleSite")
+        raise ValueError(
+            f"concurrency and max_servers are for a SingleSite, not a {type(system).__name__}"
+        )
     return replace(
         system,
         arrival_rate=system.arrival_rate / cluster.concurrency,

@@ -21,27 +21,45 @@ from . import response_times
 from .controllers import run_each_reading
 from .policy_loops import per_server, running
 
-# A trace that is not held in memory gets no backlog there either: this one takes some 500 MB.
+# The longest queue for a trace that is too large to hold in memory. It takes about 500 MB.
 _MOST_WAITING = 8_000_000
 
 
 @dataclass(frozen=True)
 class Replay(Performance):
-    """One simulated run. `objective` and `cost` are totals divided by the trace's duration, so that
-    a policy gains nothing by finishing late. `response_time` is the mean.
+    """The measures of one simulated run on a trace, as `replay` returns them.
+
+    `objective` and `cost` are totals for the whole run, divided by the duration of the trace. The
+    run goes on until the last request is served, so a policy gains nothing by finishing late.
 
     Attributes:
+        objective: ω times the mean number of requests in the system, plus `cost`. Lower is better.
+        response_time: The mean time from a request's arrival to the end of its service.
+        cost: The service rate μ times `server_time`, divided by the duration of the trace.
         p95: The 95th percentile of the response times.
-        p99: The 99th.
-        server_time: The time that servers were ready, in setup or draining, summed.
-        setups: The setups begun, cancelled ones too.
-        stranded: Requests left with no server after the last arrival. One server was started for
-            them, and its time and their wait are counted.
-        beyond_caps: For a table, the share of decisions that its rule beyond the caps made.
-        timeline: Rows of (time, mean requests, mean servers), each over the span up to that time.
-        peak_replicas: The most servers that were ready or in setup at once.
-        estimated: Whether `tune` took it from a fluid model, and did not simulate each request.
-        notes: Sentences on how a function, a network or an array was read.
+        p99: The 99th percentile of the response times.
+        server_time: The total time that servers spent ready, in setup or draining.
+        setups: The number of setups that were started, including those later cancelled.
+        stranded: The number of requests that the policy left with no server after the last arrival.
+            The simulator starts one server for them, and counts its time and their wait.
+        beyond_caps: For a policy table, the share of decisions that were made in states outside the
+            table, where a fixed rule takes over.
+        timeline: An array for plotting, with rows of (time, mean requests, mean servers). Each row
+            averages the interval that ends at its time.
+        peak_replicas: The largest number of servers that were ready or in setup at once.
+        estimated: True if `tune` estimated these figures with its fluid model, instead of
+            simulating every request. `replay` never does that.
+        notes: If the policy was a function, a network or an array, sentences that say how its
+            inputs and outputs were interpreted.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> system = sa.SingleSite(setup_time=2, max_servers=None)
+        >>> policy, trace = sa.baselines.ServerPerRequest(), sa.Trace([0, 10, 20])
+        >>> exact = {"service": "deterministic", "setup": "deterministic"}
+        >>> result = sa.replay(policy, trace, system, **exact)
+        >>> result.response_time, result.server_time, result.setups
+        (3.0, 9.0, 3)
     """
 
     p95: float
@@ -72,21 +90,53 @@ def replay(
     masked: bool | None = None,
     batched: bool | None = None,
 ) -> Replay:
-    """Run a policy on a trace, from an empty system until the last request is served.
+    """Simulate a policy on the requests of a trace.
 
-    `system` gives the service rate, the setup time, ω and the limits on servers. Its arrival rate
-    only sets the HPA's first size. If the trace has `sizes`, they replace `service`, scaled to a
-    mean of 1/μ. `policy`, `seed`, `service` and `setup` are as for `simulate`.
+    The run begins with no requests, and ends when the last one has been served. Requests wait in
+    one first-come, first-served queue. After the last arrival, the last server cannot be released.
+    With the same seed, every policy meets the same service times.
+
+    The commands have other defaults than this function. To match `serveralloc replay`, pass
+    `setup="deterministic"`. To match `tune`, also pass `warm_start=True` and `drain=True`.
 
     Args:
-        concurrency: The requests that a server takes at once, each at its full speed.
-        warm_start: Begin with the servers ready that the policy wants for the trace's opening load.
-        drain: A released server finishes its requests, and is paid for meanwhile. Otherwise they
-            go back to the head of the queue.
+        policy: Any policy that `simulate` accepts, such as an autoscaler from `baselines`.
+        trace: The requests. If the trace has `sizes`, they replace `service`: the service times are
+            proportional to them, and scaled to the system's mean of 1/μ.
+        system: A `SingleSite`, or an environment that has one. It gives the service rate, the setup
+            time, the delay weight ω and the limits on servers. Its arrival rate is only used to
+            choose the number of pods that an HPA sets up first.
+        seed: The seed for the service times, the setup times and a random policy's choices.
+        service: The distribution of the service times, in any form that `simulate` accepts.
+        setup: The distribution of the setup times, in the same forms.
+        concurrency: The number of requests that one server serves at once, each at full speed.
+        warm_start: If true, the run begins with as many ready servers as the policy wants for the
+            load of the trace's first minutes. Otherwise it begins with none.
+        drain: If true, a released server finishes its requests, and is paid for until then.
+            Otherwise those requests go back to the head of the queue, with the work that is left.
         metric_lag: The age, in seconds, of the metrics that an autoscaler reads.
-        max_servers: A limit in place of the system's. With `concurrency` it may be lower than a
-            system accepts.
-        masked, batched: As for `simulate`.
+        max_servers: A limit on servers that replaces the system's. Use it for a limit that can only
+            carry the load thanks to `concurrency`, since `SingleSite` would refuse that limit.
+        masked: Whether the policy takes an action mask, as for `evaluate`.
+        batched: Whether the policy takes a batch of observations, as for `evaluate`.
+
+    Returns:
+        A `Replay`, with the objective, the response times and the server time of the run.
+
+    Raises:
+        TypeError: `trace` is not a `Trace`.
+        ValueError: An argument is invalid, all the arrivals are at one time, the system has two
+            sites or bursts of its own, or the policy cannot be simulated.
+
+    Examples:
+        >>> import numpy as np
+        >>> import serveralloc as sa
+        >>> trace = sa.Trace(np.random.default_rng(0).uniform(0, 600, 1200))
+        >>> system = sa.SingleSite(trace.rate, setup_time=10, max_servers=None)
+        >>> hpa = sa.baselines.KubernetesHPA(target=0.6)
+        >>> result = sa.replay(hpa, trace, system, setup="deterministic", warm_start=True)
+        >>> print(f"p99 {result.p99:.1f} s, at most {result.peak_replicas} pods")
+        p99 4.3 s, at most 5 pods
     """
     cluster = Cluster(concurrency, warm_start, drain, metric_lag, max_servers)
     return run_each_reading(
@@ -99,9 +149,11 @@ def replay(
 def check_trace(trace: Any) -> None:
     """Raise an error unless `trace` can be replayed."""
     if not isinstance(trace, Trace):
-        raise TypeError(f"expected a Trace, such as read_trace gives, not {type(trace).__name__}")
+        raise TypeError(
+            f"expected a Trace, not {type(trace).__name__}; pass read_trace(path) or Trace(times)"
+        )
     if trace.duration == 0:
-        raise ValueError("the trace needs arrivals at two different times at least")
+        raise ValueError("the trace needs arrivals at two different times, or more")
 
 
 def detailed_replay(
@@ -204,7 +256,7 @@ def opening_load(trace: Trace, system: System) -> float:
 
 
 def _high_percentiles(values: np.ndarray) -> np.ndarray:
-    """NumPy's 95th and 99th. Picking out the tail first takes a third of the time."""
+    """The 95th and 99th percentiles, as NumPy gives them. Sorting only the tail is 3x as fast."""
     places = (len(values) - 1) * np.array([0.95, 0.99])
     tail = values[values >= np.quantile(values[:: 1 + len(values) // 2000], 0.92)]
     if len(values) - len(tail) > places[0]:

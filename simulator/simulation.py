@@ -25,10 +25,23 @@ _MOST_REQUESTS = 10**8
 
 @dataclass(frozen=True)
 class Estimate(Performance):
-    """Simulated `objective`, `response_time` and `cost`, each with a (low, high) interval.
+    """A policy's long-run measures with confidence intervals, as `simulate` returns them.
 
     Attributes:
-        notes: Sentences on how a function, a network or an array was read.
+        objective: The estimate of ωλR + C. Lower is better.
+        response_time: The estimate of R, the mean time from a request's arrival to its response.
+        cost: The estimate of C, which is μ times the mean number of servers ready or in setup.
+        objective_interval: The (low, high) confidence interval of `objective`.
+        response_time_interval: The (low, high) confidence interval of `response_time`.
+        cost_interval: The (low, high) confidence interval of `cost`.
+        notes: If the policy was a function, a network or an array, sentences that say how its
+            inputs and outputs were interpreted.
+
+    Examples:
+        >>> import serveralloc as sa
+        >>> estimate = sa.simulate(sa.baselines.OffWhenIdle(), sa.SingleSite())
+        >>> [round(end, 2) for end in estimate.objective_interval]
+        [2.6, 2.63]
     """
 
     objective_interval: tuple[float, float]
@@ -54,41 +67,64 @@ def simulate(
     masked: bool | None = None,
     batched: bool | None = None,
 ) -> Estimate:
-    """Run any policy in continuous time, with real requests, setups and timers, and no caps.
+    """Estimate a policy's long-run measures by simulating individual requests in continuous time.
+
+    Use it where `evaluate` has no exact answer: for times that are not exponential, or for a policy
+    with timers, such as an autoscaler. There is no cap on the number of requests. Service is first
+    come, first served, and cancelling a setup ends the newest one. A warning is given if the queue
+    is still long at the end, since the policy then looks unstable.
 
     Args:
-        policy: As for `evaluate`. A callable is called at every event, so it may be random.
-            With bursts it is called at every tick, and the system brings its own arrivals.
-        system: A system or an environment.
-        seed: The same seed gives every policy the same requests.
-        requests: The arrivals to measure over.
-        warmup: Arrivals to run first and discard, as a share of `requests`.
-        confidence: The level of the intervals. They come from the means of 20 batches, and are too
-            narrow if the queue takes a good part of a batch to forget its past.
-        arrivals: The gaps between arrivals: "exponential", "deterministic" or "bursty", with the
-            system's mean; a frozen SciPy distribution; or a function `(rng, size) -> array`. For
-            two sites it may be a tuple.
-        service: Service times, in the same forms.
-        setup: Setup times, in the same forms.
-        concurrency, drain, metric_lag: As for `replay`.
-        masked, batched: As for `evaluate`. Where a second reading remains, it takes a second run.
+        policy: A baseline, a policy table, or any other policy that `evaluate` accepts. A function
+            is called once after each event, and not at each tick, so it may be random but should
+            not count its calls. A recurrent network is refused for that reason. On a `BurstySite`
+            the policy is called at every tick.
+        system: A system, or an environment that has one. A `BurstySite` generates its own arrivals.
+        seed: With the same seed, every policy meets the same arrivals and service times. None
+            gives a different run each time.
+        requests: The number of arrivals to measure over.
+        warmup: The number of arrivals to simulate first and discard, as a share of `requests`.
+        confidence: The confidence level of the intervals. They come from the means of 20 batches,
+            and are too narrow if a long queue can last for much of a batch. So use more requests
+            when the system is near its capacity.
+        arrivals: The distribution of the times between arrivals. The names `"exponential"`,
+            `"deterministic"` and `"bursty"` take their mean from the system. `"bursty"` gives
+            bursts of 20 requests on average, at four times the mean rate, with a silence after
+            each. A frozen SciPy distribution or a function `(rng, size) -> array` keeps its own
+            mean. For two sites, pass one distribution or a tuple of two.
+        service: The distribution of the service times, in the same forms as `arrivals`.
+        setup: The distribution of the setup times, in the same forms as `arrivals`.
+        concurrency: The number of requests that one server serves at once, each at full speed.
+        drain: If true, a released server finishes its requests, and is paid for until then.
+            Otherwise those requests go back to the head of the queue, with the work that is left.
+        metric_lag: The age, in seconds, of the metrics that an autoscaler reads.
+        masked: Whether the policy takes an action mask, as for `evaluate`.
+        batched: Whether the policy takes a batch of observations, as for `evaluate`. If the policy
+            can still be interpreted in two ways, the simulation runs once for each.
 
     Returns:
-        An `Estimate`.
+        An `Estimate` of the objective, the response time and the cost, each with an interval.
 
-    Example:
+    Raises:
+        ValueError: An argument is invalid, or the policy cannot be simulated on this system.
+
+    Examples:
         >>> import serveralloc as sa
-        >>> estimate = sa.simulate(sa.baselines.AlwaysOn(), sa.SingleSite(), requests=10_000)
-        >>> round(estimate.cost, 6)
-        2.0
+        >>> policy, system = sa.baselines.OffWhenIdle(), sa.SingleSite()
+        >>> estimate = sa.simulate(policy, system, requests=10_000, setup="deterministic")
+        >>> print(f"response time {estimate.response_time:.1f}, cost {estimate.cost:.1f}")
+        response time 2.5, cost 1.2
     """
     base = as_system(system)
     per_batch = count("requests", requests, least=_BATCHES, most=_MOST_REQUESTS) // _BATCHES
     if positive("warmup", warmup, or_zero=True) > 10:
-        raise ValueError(f"warmup is a share of the requests, at most 10, not {warmup}")
+        raise ValueError(f"warmup is a share of the requests, and must be at most 10, not {warmup}")
     confidence = confidence_level(confidence)
     if isinstance(arrivals, Trace):
-        raise ValueError("a trace has no long run to estimate; use replay(policy, trace, system)")
+        raise ValueError(
+            "simulate estimates long-run averages, so arrivals cannot be a trace; "
+            "use replay(policy, trace, system)"
+        )
     if seed is not None:
         count("seed", seed, least=0, most=2**128)
 

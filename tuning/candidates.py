@@ -61,14 +61,14 @@ def user_candidates(
         policy = read_if_manifest(given, cluster.concurrency, metric, notes.append)
         kind = "default"
         if cluster.concurrency > 1 and assumes_one_request(policy):
-            notes.append(f"{name} is left out: it assumes one request a server.")
+            notes.append(f"{name} is left out: it assumes one request per server.")
             continue
         if isinstance(policy, FixedPool):
             policy, kind = next(iter(spaces.values())).pinned(policy.servers), "fixed"
         if isinstance(policy, Autoscaler):
             policy = _capped(policy, replica_limit, cluster.max_servers)
         elif not earlier.is_held:
-            notes.append(f"{name} is left out: only autoscalers are tuned on so many requests.")
+            notes.append(f"{name} is left out: with so many requests, only autoscalers are run.")
             continue
         try:
             manifest_of(policy, "yours", cluster.concurrency)

@@ -87,12 +87,12 @@ def compare_policies(
         on_progress(done, len(policies))
         is_autoscaler = isinstance(policy, Autoscaler)
         if cluster.concurrency > 1 and assumes_one_request(policy):
-            notes.append(f"{name} is left out: it assumes one request a server.")
+            notes.append(f"{name} is left out: it assumes one request per server.")
             continue
         if is_autoscaler and load >= (policy.max_replicas or math.inf):
             notes.append(
                 f"{name} is overloaded: it stops at {policy.max_replicas:,} replicas, and the log "
-                f"keeps {load:,.1f} busy."
+                f"keeps {load:,.1f} busy on average."
             )
         if isinstance(policy, PolicyTable) and policy.system != system:
             notes.append(f"{name} was made for another system ({describe(policy.system)}).")
@@ -121,7 +121,7 @@ def _from_the_model(
     predicted: dict[str, Performance] = {}
     left_out = f"The simple policies, the {FITTED} and the predictions are left out"
     if cluster.concurrency > 1:
-        return policies, predicted, [f"{left_out}: they assume one request a server."]
+        return policies, predicted, [f"{left_out}: they assume one request per server."]
     # A request arrives and departs, and may bring a setup.
     if 3 * requests > _MOST_EVENTS:
         return policies, predicted, [f"{left_out}: each would take over {_MOST_EVENTS:,} events."]

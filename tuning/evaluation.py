@@ -114,9 +114,7 @@ class Evaluator:
         return candidate, runs
 
     def confirm_later(self, rows: Sequence[tuple[Any, Runs]]) -> None:
-        """Replace estimates on the later part while the budget lasts, from the first two rows
-        on.
-        """
+        """Simulate estimated later parts while the budget lasts. The first two rows go first."""
         order = [(row, i) for i in range(len(self.conditions)) for row in rows[:2]]
         order += [(row, i) for i in range(len(self.conditions)) for row in rows[2:]]
         for place, ((policy, runs), i) in enumerate(order):

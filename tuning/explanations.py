@@ -21,7 +21,7 @@ def explain(tuning: Tuning, unseen: Mapping[str, SplitReplay], searched_fluid: b
         return [out_of_reach(tuning), *caveats]
 
     pool = next(row for row in rows if row.kind == "fixed" and not row.yours)
-    notes = [f"Recommended, on the earlier part alone: {chosen.name}."]
+    notes = [f"Recommended, from the earlier part of the log alone: {chosen.name}."]
     if failure:
         notes[0] += f" Do not apply it on this evidence: held out, it {failure}."
     if chosen.yours or chosen.kind == "default":
@@ -147,7 +147,7 @@ def on_weight(delay_weight: float, service_time: float) -> str:
     if math.isclose(delay_weight * service_time, 1, rel_tol=1e-4):
         return (
             f"With ω = {delay_weight:g}, which is 1 / the service time, a second of a request's "
-            "time and a second of a server's count the same."
+            "time and a second of a server's time count the same in the objective."
         )
     return (
         f"With ω = {delay_weight:g}, a second that one request spends in the system counts as much "
@@ -199,11 +199,14 @@ def _against(
         return f"Held out, it does no better or worse than {rival.name}."
     if p99 is not None and max(rival.later.p99, chosen.later.p99) > p99:
         meets = "misses" if rival.later.p99 > p99 else "meets"
-        meaning = f"That one {meets} the target, with a p99 of {rival.later.p99:.4g} s."
+        meaning = f"{rival.name} {meets} the target, with a p99 of {rival.later.p99:.4g} s."
     elif p99 is not None and rival.earlier.p99 > p99:
-        meaning = f"That one misses the target earlier, with a p99 of {rival.earlier.p99:.4g} s."
+        meaning = (
+            f"{rival.name} misses the target earlier in the log, with a p99 of "
+            f"{rival.earlier.p99:.4g} s."
+        )
     elif change.value > 0 and fragility(tuning, rival):
-        meaning = "That one costs less, but failed under stress on the earlier part."
+        meaning = f"{rival.name} costs less, but failed under stress on the earlier part."
     elif change.low is None:
         meaning = (
             "It lost, though that may be chance." if change.value > 0 else "That may be chance."
@@ -237,7 +240,11 @@ def _on_gain(tuning: Tuning, chosen: TuningRow, rival: TuningRow) -> str:
 
 
 def _on_estimates(rows: Sequence[TuningRow], searched_fluid: bool) -> list[str]:
-    notes = ["With so many requests, the search ran on a fluid model."] if searched_fluid else []
+    notes = (
+        ["With so many requests, the search ran on a fluid model, which is an approximation."]
+        if searched_fluid
+        else []
+    )
     results = [x for row in rows for x in (row.earlier, row.later, *(row.stress or {}).values())]
     if any(x.estimated for x in results):
         notes.append(
@@ -259,11 +266,14 @@ def _next_step(
     if later.peak > 1.5 * earlier.peak:
         step = (
             f"The later part has a peak that the search never saw: {later.peak:,} busy servers, "
-            f"against {earlier.peak:,}. {step} Let the earlier part hold such a peak."
+            f"against {earlier.peak:,}. {step} The earlier part should include such a peak."
         )
     best = min(rows, key=lambda row: held_out_rank(row.later, p99))
     if best.kind == "tuned" and best is not chosen:
-        step += f" Held out, the best was {best.name}; --autoscaler limits the choice to its kind."
+        step += (
+            f" The best on the held-out part was {best.name}; "
+            "use --autoscaler to tune only that kind."
+        )
     return step
 
 
@@ -272,12 +282,12 @@ def _on_floor(reference: str, room: float, later: TraceSplit) -> str:
     even = 1 / later.setting.service_time
     if later.setting.delay_weight < 2 * even:
         if later.setting.cluster.concurrency > 1:
-            return f"{remark}: the rest is the work itself. To save servers, set a p99."
+            return f"{remark}: the rest is the work itself. To save servers, set a p99 target."
         return f"{remark}: the rest is the work itself."
     return (
         f"{remark}: at this delay weight, most of it is the requests' own service time. To save "
-        f"servers, set a p99, or leave the delay weight at its default of 1 / the service time, "
-        f"{even:.3g}, where a second of a request's time and one of a server's count the same."
+        "servers, set a p99 target, or leave the delay weight at its default of 1 / the service "
+        f"time, {even:.3g}. A second of a request's time then counts as much as one of a server's."
     )
 
 
@@ -316,8 +326,8 @@ def out_of_reach(tuning: Tuning) -> str:
     closest = min((x for x in rows if x.earlier.p99 > p99), key=lambda row: row.earlier.p99)
     return (
         f"{opening} On the earlier part the closest was {closest.name}, with a p99 of "
-        f"{closest.earlier.p99:.4g} s. A limit on servers or setups, or a cold start, is in "
-        "the way."
+        f"{closest.earlier.p99:.4g} s. The likely cause is a limit on servers or setups, or a "
+        "cold start."
     )
 
 
@@ -326,10 +336,10 @@ def _caveats(earlier: TraceSplit, later: TraceSplit, p99: float | None) -> list[
     shortest = min(earlier.trace.duration, later.trace.duration)
     if min(earlier.blocks, later.blocks) < FEWEST_BLOCKS:
         notes.append(
-            "The log is too short to tell a gain from chance. An interval needs a part of "
-            f"{length(FEWEST_BLOCKS * setting.shortest_block)} and 100 requests; the earlier "
-            f"has {length(earlier.trace.duration)} and {len(earlier.trace):,}, and the later "
-            f"{length(later.trace.duration)} and {len(later.trace):,}."
+            "The log is too short to tell a gain from chance. For a confidence interval, each "
+            f"part needs {length(FEWEST_BLOCKS * setting.shortest_block)} and 100 requests. The "
+            f"earlier part has {length(earlier.trace.duration)} and {len(earlier.trace):,} "
+            f"requests, and the later has {length(later.trace.duration)} and {len(later.trace):,}."
         )
     elif shortest < 0.95 * _DAY:
         notes.append(
@@ -340,8 +350,8 @@ def _caveats(earlier: TraceSplit, later: TraceSplit, p99: float | None) -> list[
     if silence > max(setting.shortest_block, 0.05 * (later.start + later.trace.duration)):
         notes.append(
             f"The log is cut in a silence of {length(silence)}, which neither part holds. So the "
-            "figures leave out what idle servers cost then, and flatter a fixed pool or a minimum. "
-            "Another holdout moves the cut."
+            "figures leave out what idle servers cost during it, which favours a fixed pool or a "
+            "high minimum. Change the holdout to move the cut."
         )
     if shortest > 10 * setting.service_time and not 2 / 3 < later.load / earlier.load < 3 / 2:
         notes.append(
@@ -352,13 +362,13 @@ def _caveats(earlier: TraceSplit, later: TraceSplit, p99: float | None) -> list[
         notes.append(f"The later part overloads the limit of {limit:,} servers under any policy.")
     if setting.cluster.concurrency == 1:
         notes.append(
-            "With one request a pod, these figures need one queue in front of all the pods. Behind "
-            "round-robin or random balancing, the p99 is far longer under any settings, and the "
-            "saving may be lost."
+            "With one request per pod, these figures need one queue in front of all the pods. With "
+            "round-robin or random load balancing, the p99 is far longer under any settings, and "
+            "the saving may be lost."
         )
     if p99 is not None and later.trace.sizes is None and setting.service == "exponential":
         notes.append(
-            "Every p99 rests on service times drawn as exponential, whose own p99 is 4.6 times "
-            "their mean. If yours vary otherwise, take them from a column of the log."
+            "The service times were drawn as exponential, so service alone has a p99 of 4.6 times "
+            "its mean. If yours vary in another way, take them from the log with --service-column."
         )
     return notes

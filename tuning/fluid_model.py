@@ -2,8 +2,8 @@
 
 One pass over the requests finds, for each second, the slots that they would keep busy if none had
 to wait. Work beyond the ready slots then piles up as a fluid. The queue that comes and goes within
-a second follows Erlang's delay formula. The autoscaler's own
-compiled rules make the decisions. Setups take their mean time, rounded up to a second.
+a second follows Erlang's delay formula. The autoscaler's own compiled rules make the decisions.
+Setups take their mean time, rounded up to a second.
 """
 
 import math

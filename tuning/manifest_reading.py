@@ -43,7 +43,8 @@ class _MetricReader:
     def cpu(self, percent: Any) -> float:
         if float(percent) > 100:
             raise ValueError(
-                "in the model a pod never uses more than 100% of the CPU that it requested"
+                f"its CPU target is {float(percent):g}%, but a simulated pod never uses more than "
+                "100% of the CPU that it requested"
             )
         self.said("cpu", "cpu")
         return float(percent) / 100
@@ -52,7 +53,10 @@ class _MetricReader:
         """`is_for_each_pod` means that the HPA divides the metric by the pods."""
         metric, unit, window, is_averaged, doubt = meaning_of(str(source), self.metric)
         if not (is_for_each_pod or is_averaged or self.metric):
-            raise ValueError("its metric is a total, and its target is not a value for each pod")
+            raise ValueError(
+                "its metric is a total, and its target is not a value for each pod; "
+                "use AverageValue"
+            )
         settings: dict[str, Any] = {"metric": metric, "averaged": is_averaged and is_for_each_pod}
         more = f" over {window:g} s" if metric == "rps" else ""
         self.said(source, metric, more + (", averaged over the pods" if is_averaged else ""))
@@ -64,8 +68,8 @@ class _MetricReader:
         if doubt:
             warn(
                 f"{self.name}: the metric {source!r:.80} is simulated as {MEANINGS[metric]}, but "
-                f"{doubt}. If that is wrong, so is its row. Say what it counts with --metric "
-                f"(in Python, metric=): {', '.join(CUSTOM_METRICS)}."
+                f"{doubt}. If that is wrong, so are this manifest's results. Say what it counts "
+                f"with --metric (in Python, metric=), one of {', '.join(CUSTOM_METRICS)}."
             )
         if metric == "rps":
             return settings | {"target": value / unit, "rate_window": window}
@@ -75,9 +79,9 @@ class _MetricReader:
         """The one metric or trigger, apart from memory."""
         others = [item for item in items if not is_memory(item)]
         if items and not others:
-            raise ValueError(f"its {what} is memory, which the model does not have")
+            raise ValueError(f"its {what} is memory, which is not simulated")
         if len(others) != 1:
-            raise ValueError(f"it has {len(others)} {what}s, and the model reads one")
+            raise ValueError(f"it has {len(others)} {what}s, and the simulator needs exactly one")
         if len(items) > 1:
             warn(
                 f"{self.name}: memory is not modelled, so only its other {what} is simulated. "
@@ -117,8 +121,8 @@ def read_manifest(
             ]
             if len(found) != 1:
                 raise ValueError(
-                    f"it holds {len(found)} of HorizontalPodAutoscaler, ScaledObject and Knative "
-                    "Service, and must hold one"
+                    f"it holds {len(found)} autoscalers, and must hold exactly one "
+                    "HorizontalPodAutoscaler, ScaledObject or Knative Service"
                 )
             reader, document = found[0]
             return reader(
@@ -206,7 +210,7 @@ def _keda(document: dict[str, Any], reader: _MetricReader) -> Autoscaler:
         raise ValueError("its trigger is not a gauge or a rate with a threshold for each pod")
     # Above a minimum of zero, an activation threshold has no effect.
     if not least and any(key.startswith("activation") and float(x) for key, x in source.items()):
-        raise ValueError("the model has no activation threshold above zero")
+        raise ValueError("an activation threshold above zero is not simulated; remove it")
     name = next((source[x] for x in _METRIC_NAMES if x in source), f"{trigger['type']} {keys[0]}")
     return KEDA(
         **reader.custom(name, float(source[keys[0]]), is_for_each_pod=kind != "Value"),
@@ -233,7 +237,7 @@ def _behavior(behavior: dict[str, Any] | None) -> dict[str, Any]:
             policies = [(x["type"], x["value"], x["periodSeconds"]) for x in rules["policies"]]
             settings[f"{name}_policies"] = policies
     if len(tolerances) > 1:
-        raise ValueError("the model has one tolerance for both directions")
+        raise ValueError("the simulator needs one tolerance for both directions; make them equal")
     return settings | {"tolerance": tolerances.pop()}
 
 
@@ -255,7 +259,7 @@ def _knative(document: dict[str, Any], reader: _MetricReader) -> Autoscaler:
         ("activationscale", "1"),
     ):
         if given.get(key, only) != only:
-            raise ValueError(f"the model takes {only} for the {key}, not {given[key]!r:.60}")
+            raise ValueError(f"its {key} must be {only} to be simulated, not {given[key]!r:.60}")
     limit = (template.get("spec") or {}).get("containerConcurrency", 0)
     if limit and limit != concurrency:
         raise ValueError(f"its containerConcurrency is {limit!r:.20}; pass that as the concurrency")
@@ -266,11 +270,11 @@ def _knative(document: dict[str, Any], reader: _MetricReader) -> Autoscaler:
         soft = min(float(given.get("target", limit or 100)), limit or float("inf"))
         if soft > concurrency:
             raise ValueError(
-                f"it aims for {soft:g} requests a pod; pass a concurrency of that or more"
+                f"it aims for {soft:g} requests per pod; pass a concurrency of that or more"
             )
         metric, target = "requests", soft / concurrency * share
     else:
-        raise ValueError(f"the model takes concurrency or rps for the metric, not {name!r:.60}")
+        raise ValueError(f"its metric must be concurrency or rps to be simulated, not {name!r:.60}")
     reader.said(name, metric)
     burst = given.get("targetburstcapacity")
     return Knative(
@@ -301,7 +305,7 @@ def _in_camel_case(fields: dict[str, Any]) -> dict[str, Any]:
 def _refuse(fields: dict[str, Any], *names: str) -> None:
     for name in names:
         if fields.get(name) or (name == "idleReplicaCount" and name in fields):
-            raise ValueError(f"the model has no {name}")
+            raise ValueError(f"{name} is not simulated; remove it")
 
 
 def _quantity(value: Any) -> float:

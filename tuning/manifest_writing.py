@@ -23,8 +23,8 @@ _METRIC_NAMES = {
     "waiting": "http_requests_waiting",
     "rps": "http_requests_per_second",
 }
-# Knative's own limits, in seconds: on a request, on what a Service may ask for that, and on a
-# start.
+# Knative's defaults, in seconds: a request's timeout, the longest timeout that a Service may set,
+# and the deadline for a pod to start.
 _TIMEOUT, _MOST_TIMEOUT, _PROGRESS_DEADLINE = 300, 600, 600
 
 
@@ -78,7 +78,7 @@ def manifest_of(policy: Any, name: str, concurrency: int) -> dict[str, Any]:
     check_name(name, type(policy))
     for setting in _CLUSTERS_OWN:
         if setting in policy.changed_settings():
-            raise ValueError(f"its {setting} belongs to the cluster, and not to one object")
+            raise ValueError(f"its {setting} belongs to the cluster, so a manifest cannot set it")
     if getattr(policy, "averaged", False):
         raise ValueError("its metric is a mean over the pods, where the HPA expects their total")
     if isinstance(policy, Knative):
@@ -113,7 +113,7 @@ def _to_do(policy: Any, concurrency: int) -> str:
             "into your own Service."
         )
     if policy.metric == "cpu":
-        return f"Request as much CPU as a pod uses with {slots} in service."
+        return f"Set each pod's CPU request to the CPU that it uses with {slots} in service."
     measure = (
         f"your {'measure' if policy.metric == 'rps' else 'gauge'} of {MEANINGS[policy.metric]}"
     )

@@ -37,7 +37,24 @@ class Rank(NamedTuple):
 
 
 class Change(NamedTuple):
-    """One figure over another, less one, with a 95% interval if the log is long enough."""
+    """The relative change in one measure from the reference row, with its 95% interval.
+
+    Attributes:
+        value: The change as a fraction. For example, -0.1 means 10% less than the reference.
+        low: The lower end of the interval, or None if the trace is too short to give one.
+        high: The upper end of the interval, or None if the trace is too short to give one.
+
+    Examples:
+        >>> import numpy as np
+        >>> import serveralloc as sa
+        >>> trace = sa.Trace(np.random.default_rng(0).uniform(0, 3600, 2000))
+        >>> tuning = sa.tune(trace, service_time=5, setup_time=30, autoscalers="keda", trials=10)
+        >>> change = tuning.recommended.changes.server_time
+        >>> print(f"{change.value:.0%} ({change.low:.0%} to {change.high:.0%})")
+        -47% (-58% to -34%)
+        >>> change.is_clear_fall
+        True
+    """
 
     value: float
     low: float | None
@@ -45,15 +62,32 @@ class Change(NamedTuple):
 
     @property
     def is_clear_fall(self) -> bool:
+        """Whether there is an interval, and all of it shows a decrease of more than 0.05%."""
         return self.high is not None and self.high < -_ROUNDING
 
     @property
     def is_clear_rise(self) -> bool:
+        """Whether there is an interval, and all of it shows an increase of more than 0.05%."""
         return self.low is not None and self.low > _ROUNDING
 
 
 class Changes(NamedTuple):
-    """How one policy differs from another, on the same requests."""
+    """How a row of a `Tuning` differs from the reference row, on the same held-out requests.
+
+    Attributes:
+        objective: The `Change` in the objective.
+        server_time: The `Change` in the total server time.
+        response_time: The `Change` in the mean response time.
+        p99: The `Change` in the 99th percentile of the response time.
+
+    Examples:
+        >>> import numpy as np
+        >>> import serveralloc as sa
+        >>> trace = sa.Trace(np.random.default_rng(0).uniform(0, 3600, 2000))
+        >>> tuning = sa.tune(trace, service_time=5, setup_time=30, autoscalers="keda", trials=10)
+        >>> print(f"{tuning.recommended.changes.objective.value:.0%}")
+        -28%
+    """
 
     objective: Change
     server_time: Change
@@ -62,8 +96,7 @@ class Changes(NamedTuple):
 
 
 def stress_excess(result: Replay, reference: Replay, p99: float | None) -> float:
-    """By what share a replay under stress exceeds what it may have. It holds if that is not above
-    0.
+    """The share by which a replay under stress exceeds its limit. It passes at 0 or below.
 
     It has to meet the target, or do no worse than a reference that misses it. With no target, its
     objective has to be no worse than the reference's.

@@ -15,19 +15,32 @@ from .stress import Stress
 
 @dataclass(frozen=True)
 class TuningRow:
-    """One policy, on both parts of the log.
+    """One policy in the result of `tune`, with its figures on both parts of the trace.
 
     Attributes:
-        kind: "default" for settings that were not tuned here, "tuned", or "fixed" for a fixed pool.
-        yours: Whether it came from `policies`.
-        recommended: Whether it was chosen, on the earlier part alone.
-        policy: The settings. A fixed pool is an autoscaler whose minimum is its maximum.
-        earlier: Its replay on the part that the search saw.
-        later: Its replay on the held-out part.
-        changes: On the held-out part, from the row `Tuning.reference`: `objective`, `server_time`,
-            `response_time` and `p99`, each a `value`, `low` and `high`, as fractions.
-        stress: Its replays on the held-out part, by the name of each stress, or None without any.
-        earlier_stress: Likewise, on the earlier part.
+        name: The name under which the policy is reported.
+        kind: `"tuned"` for settings that the search found, `"fixed"` for a fixed number of pods,
+            and `"default"` for any other settings, including your own.
+        yours: Whether the policy is one that you passed in `policies`.
+        recommended: Whether this is the recommended row. The choice uses only the earlier part.
+        policy: The policy itself. A fixed pool is an autoscaler whose minimum equals its maximum.
+        earlier: Its `Replay` on the earlier part, which the search saw.
+        later: Its `Replay` on the later part, which was held out.
+        changes: How it differs from the row named by `Tuning.reference`, on the held-out part.
+        stress: Its `Replay` on the held-out part under each stress, by the name of the stress. It
+            is None with `stress=False`.
+        earlier_stress: The same as `stress`, for the earlier part.
+
+    Examples:
+        >>> import numpy as np
+        >>> import serveralloc as sa
+        >>> trace = sa.Trace(np.random.default_rng(0).uniform(0, 3600, 2000))
+        >>> tuning = sa.tune(trace, service_time=5, setup_time=30, autoscalers="keda", trials=10)
+        >>> row = tuning.recommended
+        >>> list(row.stress)
+        ['metric lag', 'slow start', 'slow service']
+        >>> round(row.later.p99), round(row.stress["slow service"].p99)
+        (27, 31)
     """
 
     name: str
@@ -43,29 +56,45 @@ class TuningRow:
 
     @property
     def peak_replicas(self) -> int | None:
-        """The most pods that it had at once on the held-out part, without stress."""
+        """The most pods that the policy had at once on the held-out part, without stress."""
         return self.later.peak_replicas
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """The outcome of `tune`. Read `summary` and `notes` before acting on it.
+    """The result of `tune`. Read `summary` and `notes` before you apply the recommendation.
 
     Attributes:
-        rows: The defaults, your policies, the best fixed pool and each autoscaler as tuned, from
-            the best on the earlier part to the worst.
-        notes: The verdict and its caveats, in sentences.
-        reference: The name of the row that `changes` start from: the best of yours on the held-out
-            part or, without any, the best default.
-        floor: What the held-out work itself costs: `objective`, `server_time`, `response_time`
-            and `p99`.
-        p99: The target, if there was one.
-        candidates: For each autoscaler, the (server time, p99) of all that the search tried.
-        setback: How the recommended row failed on the held-out part, if it did.
-        summary: A few lines: what to apply, what it saves and what it risks.
-        stresses: The `name`, `metric_lag`, `setup_factor` and `service_factor` of each stress.
-        stress_reference: The name of the row that set the bar under stress.
-        metric: What the custom metric of a manifest is taken to count, if `tune` was told.
+        rows: A `TuningRow` for each autoscaler at its defaults and as tuned, for each of your
+            policies, and for the best fixed pool. They are ranked on the earlier part, best first.
+        notes: Sentences that compare the recommendation with the other rows, and give the caveats.
+        reference: The name of the row that every row's `changes` are measured from. It is whichever
+            of your policies does best on the held-out part, or the best default if you gave none.
+        floor: The figures that the held-out part would have with no waiting and no idle servers.
+        p99: The target for the 99th percentile of the response time, or None if there was none.
+        candidates: For each autoscaler, an array with the server time and the p99 of all the
+            settings that the search tried, on the earlier part.
+        parts: The earlier and the later part. Each has its requests as `trace`, and its offset into
+            the whole trace, in seconds, as `start`.
+        setback: None, or a phrase such as `"missed the target"` if the recommended row failed on
+            the held-out part. Do not apply a recommendation that has a setback.
+        summary: A few lines that say what to apply, what it saves and what it risks.
+        stresses: The harder conditions that each row was also run in. Each has a `name`, a
+            `metric_lag`, a `setup_factor` and a `service_factor`.
+        stress_reference: The name of the row that the others were compared with under stress.
+        metric: The `metric` argument of `tune`, which `replay` also uses to read a manifest.
+
+    Examples:
+        >>> import numpy as np
+        >>> import serveralloc as sa
+        >>> trace = sa.Trace(np.random.default_rng(0).uniform(0, 3600, 2000))
+        >>> tuning = sa.tune(trace, service_time=5, setup_time=30, autoscalers="keda", trials=10)
+        >>> [row.name for row in tuning.rows]
+        ['KEDA, tuned', 'FixedPool(servers=4)', 'KEDA']
+        >>> tuning.reference, tuning.setback
+        ('KEDA', None)
+        >>> "ScaledObject" in tuning.manifest("web")
+        True
     """
 
     rows: list[TuningRow]
@@ -83,23 +112,46 @@ class Tuning:
 
     @property
     def recommended(self) -> TuningRow | None:
-        """None if nothing met the target on the earlier part."""
+        """The recommended row, or None if nothing met the `p99` target on the earlier part."""
         return next((row for row in self.rows if row.recommended), None)
 
     @property
     def split(self) -> float:
-        """The seconds into the log of the first held-out request."""
+        """The time of the first held-out request, in seconds from the start of the trace."""
         return self.parts[1].start
 
     def replay(self, policy: Any) -> Replay:
-        """Run any policy, or the manifest at a path, on the held-out part, as the rows were."""
+        """Simulate another policy on the held-out part, in the same conditions as the rows.
+
+        Args:
+            policy: Any policy that `replay` accepts, or the path of a YAML manifest.
+
+        Returns:
+            A `Replay` that can be compared with each row's `later`.
+
+        Raises:
+            ValueError: The manifest is invalid, or the policy cannot be simulated.
+            OSError: The manifest cannot be read.
+        """
         later = self.parts[1]
         return later.replay(
             read_if_manifest(policy, later.setting.cluster.concurrency, self.metric)
         ).result
 
     def manifest(self, name: str = DEFAULT_NAME, row: TuningRow | None = None) -> str:
-        """YAML for the workload `name`, with the recommended settings or those of another row."""
+        """Format the recommended settings, or those of another row, as a Kubernetes manifest.
+
+        Args:
+            name: The name of your Deployment or Knative Service.
+            row: One of `rows`. By default it is the recommended row.
+
+        Returns:
+            YAML text. Its opening comments give the verdict and say what you must fill in.
+
+        Raises:
+            ValueError: Nothing is recommended and no row was given, Kubernetes would not accept the
+                name, or the row's policy cannot be expressed as a manifest.
+        """
         row = row or self.recommended
         if row is None:
             raise ValueError("nothing met the target, so nothing is recommended; pass a row")

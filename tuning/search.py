@@ -31,8 +31,8 @@ def search(
 ) -> Autoscaler:
     """The best settings found in about `trials` replays.
 
-    Random samples come first, then CMA-ES, and then a
-    return toward the defaults.
+    Random samples come first, and then CMA-ES. Last, settings that gain next to nothing are put
+    back to their defaults.
     """
     from cmaes import CMA
 

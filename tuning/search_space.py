@@ -76,7 +76,7 @@ class SearchSpace:
     unit: float = 1.0
 
     def cautious_ranges(self, sizes: ServerCounts) -> Ranges:
-        """Its ranges, without the settings that a log can flatter."""
+        """Its ranges, without the settings that can look good on one log and fail on the next."""
         ranges = self.ranges(sizes)
         for name in ranges.keys() & _CAUTIOUS.keys():
             x, (low, high) = ranges[name], _CAUTIOUS[name]
@@ -184,8 +184,7 @@ CHOICES = ("hpa", *_SPACES, *_OTHER_METRICS)
 def search_spaces(
     names: str | Iterable[str] | None, most_rps: float = 1.0, yours: Iterable[Any] = ()
 ) -> dict[str, SearchSpace]:
-    """The spaces with these names. "hpa" stands for the CPU and requests, and no name for all
-    kinds.
+    """The spaces with these names, or all kinds. "hpa" stands for "hpa-cpu" and "hpa-requests".
 
     A kind is also searched on the metrics that `yours` use. `most_rps` is what one pod can serve.
     """

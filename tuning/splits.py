@@ -50,12 +50,29 @@ class ReplaySettings:
 
     @property
     def shortest_block(self) -> float:
-        """Long enough to forget the one before: past the HPA's window, and five cold requests."""
+        """Seconds for blocks to be nearly independent: the HPA's window, or five cold requests."""
         return max(300.0, 5 * (self.setup_time + self.service_time))
 
 
 class Floor(NamedTuple):
-    """What the work itself costs: no request waits, and no server is idle or in setup."""
+    """The figures of an ideal run, in which no request waits and no server is idle or starting.
+
+    No policy can do better, so the floor shows how much there is left to gain.
+
+    Attributes:
+        objective: The objective of that run.
+        server_time: The sum of the service times, divided by the concurrency.
+        response_time: The mean service time.
+        p99: The 99th percentile of the service times.
+
+    Examples:
+        >>> import numpy as np
+        >>> import serveralloc as sa
+        >>> trace = sa.Trace(np.random.default_rng(0).uniform(0, 3600, 2000))
+        >>> tuning = sa.tune(trace, service_time=5, setup_time=30, autoscalers="keda", trials=10)
+        >>> round(tuning.floor.server_time), round(tuning.recommended.later.server_time)
+        (4849, 7840)
+    """
 
     objective: float
     server_time: float
@@ -255,7 +272,7 @@ class TraceSplit:
 def split_trace(
     trace: Trace, given: ReplaySettings, holdout: float
 ) -> tuple[TraceSplit, TraceSplit]:
-    """The earlier part, which owes nothing to the later one, and the last `holdout` of the time.
+    """Cut off the last `holdout` of the time. Nothing in the earlier part depends on the later.
 
     A service time of None is the earlier part's logged mean, and a weight of None its reciprocal.
     """
@@ -263,7 +280,10 @@ def split_trace(
     check_trace(trace)
     logged = trace.facts.service_time if trace.facts else None
     if service_time is None and not logged:
-        raise ValueError("the trace holds no durations of a known unit; pass service_time")
+        raise ValueError(
+            "the trace holds no durations of a known unit; pass service_time, or read the log "
+            'with service_column="duration"'
+        )
     work = positive("service_time", logged if service_time is None else service_time)
     first, second, start = _cut(trace, holdout)
     size, later_size = (1.0 if x.sizes is None else float(x.sizes.mean()) for x in (first, second))
@@ -282,7 +302,7 @@ def split_trace(
     if earlier.load >= (cluster.max_servers or math.inf):
         raise ValueError(
             f"the log's earlier part keeps {earlier.load:.3g} servers busy on average; "
-            "raise max_servers above that"
+            "raise max_servers (--max-servers) above that"
         )
     return earlier, TraceSplit(second, start, work * (later_size / size), setting, scale)
 
@@ -316,6 +336,6 @@ def _cut(trace: Trace, holdout: float) -> tuple[Trace, Trace, float]:
 def _too_short(part: str, requests: int, trace: Trace) -> ValueError:
     return ValueError(
         f"the log is too short to tune on: its {part} part holds {requests:,} of the "
-        f"{len(trace):,} requests, and each part needs work at two different times at "
-        "least. If a few stray requests stretch the log, cut them off with start or end"
+        f"{len(trace):,} requests, and each part needs requests at two or more different "
+        "times. If a few stray requests stretch the log, cut them off with start or end"
     )

@@ -8,7 +8,22 @@ from ..engine.workloads import Distribution
 
 
 class Stress(NamedTuple):
-    """A least age of the metrics, and factors on the setup time and on the service time."""
+    """A harder condition in which `tune` also runs each policy.
+
+    Attributes:
+        name: The name under which its results are reported, such as `"slow start"`.
+        metric_lag: The age of the metrics, in seconds.
+        setup_factor: The factor by which the setup times are multiplied.
+        service_factor: The factor by which the service times are multiplied.
+
+    Examples:
+        >>> import numpy as np
+        >>> import serveralloc as sa
+        >>> trace = sa.Trace(np.random.default_rng(0).uniform(0, 3600, 2000))
+        >>> tuning = sa.tune(trace, service_time=5, setup_time=30, autoscalers="keda", trials=10)
+        >>> tuning.stresses[1]
+        Stress(name='slow start', metric_lag=30.0, setup_factor=1.5, service_factor=1.0)
+    """
 
     name: str
     metric_lag: float = 0.0

@@ -20,7 +20,10 @@ def summarise(tuning: Tuning) -> tuple[str, ...]:
     reference = row_named(tuning, tuning.reference)
     rest = _saving(tuning, chosen, reference), _risk(tuning, chosen, reference)
     if tuning.setback:
-        warning = f"Do not apply it on this evidence: held out, {chosen.name} {tuning.setback}."
+        warning = (
+            f"Do not apply it on this evidence: on the held-out part, "
+            f"{chosen.name} {tuning.setback}."
+        )
         return (warning, *scale, *rest)
     verb = "Keep" if chosen.yours else "Apply"
     choice = f"{verb}: {chosen.name}{_main_settings(chosen.policy, tuning)}."
@@ -34,33 +37,33 @@ def _main_settings(policy: Any, tuning: Tuning) -> str:
     requests = "request" if _rounded(each) == "1" else "requests"
     target = {
         "cpu": f"{policy.target:.0%} CPU",
-        "requests": f"{_rounded(each)} {requests} in flight a pod",
-        "waiting": f"{_rounded(each)} waiting {requests} a pod",
-        "rps": f"{_rounded(policy.target)} requests a second a pod",
+        "requests": f"{_rounded(each)} {requests} in flight per pod",
+        "waiting": f"{_rounded(each)} waiting {requests} per pod",
+        "rps": f"{_rounded(policy.target)} requests a second per pod",
     }[policy.metric]
     is_unlimited = isinstance(policy, Knative) and policy.max_replicas is None
     most = "or more" if is_unlimited else f"to {policy.max_replicas:,}"
-    return f", at {target}, with {policy.min_replicas:,} {most} replicas"
+    return f", with a target of {target} and {policy.min_replicas:,} {most} replicas"
 
 
 def _saving(tuning: Tuning, chosen: TuningRow, reference: TuningRow) -> str:
-    p99 = f"p99 {_rounded(chosen.later.p99)} s"
+    p99 = f"On the held-out part, its p99 is {_rounded(chosen.later.p99)} s"
     if chosen is reference:
-        return f"Saves: nothing, since no tuning was clearly better. Held out: {p99}."
+        return f"Saves: nothing, since no tuning was clearly better. {p99}."
     change, against = chosen.changes.server_time.value, reference.name
     if not reference.yours:
         against = f"the defaults of {against}"
     saved = (
-        f"Saves: {-change:.1%} of server time"
+        f"Saves: {-change:.1%} of server time against"
         if change < 0
-        else f"Costs: {change:.1%} more server time"
+        else f"Costs: {change:.1%} more server time than"
     )
     held_out = f"{p99} against {_rounded(reference.later.p99)} s"
     if tuning.p99 is None:
-        held_out += f", objective {chosen.changes.objective.value:+z.1%}"
-    line = f"{saved} against {against}. Held out: {held_out}."
+        held_out += f", and the objective changes by {chosen.changes.objective.value:+z.1%}"
+    line = f"{saved} {against}. {held_out}."
     if change >= 0 and fragility(tuning, reference):
-        return f"{line} That one fails under stress."
+        return f"{line} But {reference.name} fails under stress."
     # Without an interval that excludes zero, a saving is no promise.
     in_cost = chosen.changes.objective if tuning.p99 is None else chosen.changes.server_time
     return line if in_cost.is_clear_fall or in_cost.is_clear_rise else f"{line} That may be chance."
@@ -77,15 +80,17 @@ def _risk(tuning: Tuning, chosen: TuningRow, reference: TuningRow) -> str:
     if chosen.policy.min_replicas == chosen.policy.max_replicas:
         replicas = "It cannot follow a load that grows."
     if failure := failed_stress(tuning, chosen, is_earlier=False):
-        return f"Risk: held out, {failure}. {replicas}"
+        return f"Risk: on the held-out part, {failure}. {replicas}"
     worst = max(tuning.stresses, key=lambda x: results[x.name].p99)
     p99, others = results[worst.name].p99, []
     if tuning.p99 is not None and p99 > tuning.p99:
         others.append("over the target")
     if chosen is not reference:
-        others.append(f"against {_rounded(reference.stress[worst.name].p99)} s")
-    figures = ", ".join([f"p99 is {_rounded(p99)} s", *others])
-    return f"Risk: at worst, with {condition(worst)}, {figures}. {replicas}"
+        others.append(
+            f"against {_rounded(reference.stress[worst.name].p99)} s for {reference.name}"
+        )
+    figures = ", ".join([f"its p99 is {_rounded(p99)} s", *others])
+    return f"Risk: in the worst stress test, with {condition(worst)}, {figures}. {replicas}"
 
 
 def _on_scale(tuning: Tuning) -> list[str]:
@@ -97,8 +102,8 @@ def _on_scale(tuning: Tuning) -> list[str]:
     load = (earlier.floor.server_time + later.floor.server_time) / duration
     return [
         f"Scale: this is for {scale:g} times the logged load (--scale), or {_rounded(rate)} "
-        f"requests a second. The logged load fills {load / scale:,.0f} pods on average; to run "
-        "that, tune without --scale."
+        f"requests a second. The logged load fills {load / scale:,.0f} pods on average. To get "
+        "settings for that load, tune without --scale."
     ]
 
 
@@ -118,7 +123,7 @@ def _hidden_saving(tuning: Tuning, chosen: TuningRow, reference: TuningRow) -> l
     # Room for the slower service among the stresses, rounded up to two digits.
     step = 10 ** (math.floor(math.log10(1.2 * ours.p99)) - 1)
     target = math.ceil(1.2 * ours.p99 / step) * step
-    line = f"More: the objective is {delay:.0%} delay, so it hardly counts servers."
+    line = f"More: the objective is {delay:.0%} delay, so server time hardly affects it."
     if saving > 0.02:
         line += f" {cheapest.name} takes {saving:.0%} less server time at the same p99."
     return [f"{line} To save servers, set a target, such as --p99 {target:g}."]

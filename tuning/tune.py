@@ -51,37 +51,69 @@ def tune(
     stress: bool = True,
     metric: str | None = None,
 ) -> Tuning:
-    """Search each autoscaler's settings on the earlier part of a trace, and report on the later.
+    """Find settings for the Kubernetes HPA, KEDA or Knative that suit the requests of a trace.
+
+    The trace is cut in two. The search and the choice of a recommendation use only the earlier
+    part. The later part is held out, and is used to report how each policy does on traffic that the
+    search never saw. All figures are simulated, with one queue in front of all the pods. All times
+    are in seconds.
 
     Args:
-        trace: The requests. Times are in seconds.
-        setup_time: The mean time from asking for a server to having it.
-        service_time: The mean, over the earlier part. By default, the logged durations.
-        p99: Find the least server time that meets this, instead of the least objective.
-        autoscalers: Some of "hpa" (or "hpa-cpu", "hpa-requests"), "keda" and "knative". With
-            "-rps" or "-waiting" added, such as "keda-rps", one is tuned on that metric.
-        policies: Your current settings, by name or not: policies, or the paths of manifests.
-        delay_weight: ω. By default 1 / `service_time`, so that a second of a request's time and a
-            second of a server's count the same. `SingleSite` defaults to 1 instead.
-        holdout: The share of the trace's time to keep from the search.
-        trials: The settings to try for each autoscaler. By default 100 to 700, by the trace's size.
-        progress: Whether to show a bar on a terminal, or a function of (done, total, remark).
-        stress: Whether settings must also hold with 60 s of metric lag, with a setup 1.5 times as
-            long, and with service 1.1 times as slow.
-        metric: What the custom metric in a manifest of yours counts, if its name does not tell:
-            "requests" (in flight), "waiting" or "rps".
-
-    The others are as for `SingleSite` and `replay`.
+        trace: The requests, from `read_trace` or `Trace`.
+        setup_time: The mean time from asking for a pod until it takes requests.
+        service_time: The mean time to serve one request, over the earlier part. By default it is
+            the mean of the logged durations, which needs a trace that was read with
+            `service_column="duration"`.
+        p99: A target for the 99th percentile of the response time. If it is given, the search finds
+            the least server time that meets it. Otherwise the search minimises the objective.
+        autoscalers: One or more of `"hpa"`, `"keda"` and `"knative"`. The default is all three. To
+            choose the metric as well, use `"hpa-cpu"`, `"hpa-requests"`, `"hpa-rps"`,
+            `"hpa-waiting"`, `"keda-rps"`, `"keda-waiting"` or `"knative-rps"`.
+        policies: Your current settings, to compare with. Each is a policy or the path of a YAML
+            manifest. Pass one, a list, or a mapping from names to them.
+        delay_weight: ω, the weight of response time in the objective. The default is
+            1 / `service_time`, at which a second of a request's time costs as much as a second of a
+            server's time. Note that `SingleSite` defaults to 1 instead.
+        concurrency: The number of requests that one pod serves at once, each at full speed.
+        max_servers: The most pods that may be ready or starting at once. None means no limit.
+        max_setups: The most pods that may be starting at once. None means no limit.
+        warm_start: If true, each run begins with as many ready pods as the policy wants for the
+            load of the first minutes. Otherwise it begins with none.
+        drain: If true, a released pod finishes its requests, and is paid for until then. Otherwise
+            those requests go back to the queue.
+        metric_lag: The age of the metrics that an autoscaler reads.
+        service: The distribution of the service times, in any form that `simulate` accepts. It is
+            not used if the trace has `sizes`.
+        setup: The distribution of the setup times, in the same forms.
+        holdout: The share of the trace's duration, at its end, that is held out. It may be from
+            0.05 to 0.95.
+        trials: The number of settings to try for each autoscaler, at least 10. The default is from
+            100 to 400, with fewer for a larger trace, and up to 700 with `stress=False`.
+        seed: The seed for the search and for the simulated service and setup times.
+        progress: Whether to show a progress bar, or a function to call with (done, total, remark).
+        stress: If true, the settings must also do well with 60 s of metric lag, with a setup 1.5
+            times as long, and with service 1.1 times as slow.
+        metric: What the custom metric in a manifest of yours counts, if its name does not say. It
+            is `"requests"` (those in flight), `"waiting"` (those queued) or `"rps"` (their rate).
 
     Returns:
         A `Tuning`. Its `summary` says what to apply, and its `manifest()` gives the YAML.
 
-    Example:
-        >>> import numpy as np, serveralloc as sa
+    Raises:
+        TypeError: `trace` is not a `Trace`.
+        ValueError: An argument or a manifest is invalid, the trace is too short to cut in two, or
+            `max_servers` cannot carry the load of the earlier part.
+        OSError: A manifest cannot be read.
+
+    Examples:
+        >>> import numpy as np
+        >>> import serveralloc as sa
         >>> trace = sa.Trace(np.random.default_rng(0).uniform(0, 3600, 2000))
-        >>> tuning = sa.tune(trace, service_time=5, setup_time=30, autoscalers="keda", trials=20)
-        >>> list(tuning.recommended.stress)
-        ['metric lag', 'slow start', 'slow service']
+        >>> tuning = sa.tune(trace, service_time=5, setup_time=30, autoscalers="keda", trials=10)
+        >>> tuning.recommended.name
+        'KEDA, tuned'
+        >>> tuning.recommended.policy.min_replicas
+        4
     """
     cluster = Cluster(concurrency, warm_start, drain, metric_lag, max_servers)
     settings = ReplaySettings(

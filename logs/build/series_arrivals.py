@@ -94,7 +94,9 @@ def _increases(times: Floats, values: Floats, report: ReadReport) -> tuple[Float
             f"keep one with {option('where')}"
         )
     if highest[0] > 0:
-        report.note("What the counter held at its first sample came earlier, and is left out.")
+        report.note(
+            "The counter's value at its first sample counts earlier requests, which are left out."
+        )
     gains, gaps = np.diff(highest), np.diff(times)
     fell = gains < 0
     # A sum of counters also falls when just one of them restarts, but nowhere near to zero.
@@ -118,7 +120,7 @@ def series_arrivals(
         raise ask_what_rows_are(roles.hints.counting, "is one of several that count requests")
     if roles.service:
         raise ValueError(
-            "its rows count requests, and say nothing of each one; give the command "
+            "its rows count requests, and hold no durations or sizes; give the command "
             f"--service-time, and no {option('service_column')}"
         )
     series = _samples(log, times.seconds)

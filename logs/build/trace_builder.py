@@ -77,7 +77,7 @@ def build_trace(log: LogColumns, window: TraceWindow) -> Trace:
 def _times(log: LogColumns) -> RowTimes:
     if isinstance(log.times, DateColumn):
         if log.times.lacks_year:
-            log.report.note("The times have no year, and are read as of 2000.")
+            log.report.note("The times have no year, and are read as dates in 2000.")
         return log.times.times()
     column, numbers = log.roles.time[0], log.times.numbers(log.decimal)
     unit = log.options.unit or column.unit
@@ -184,16 +184,20 @@ def _subtract_durations(log: LogColumns, times: RowTimes) -> Floats:
             )
             if log.options.time_column is None or log.options.duration_column is not None:
                 raise ValueError(problem)
-            log.report.warn(f"The times are those of ends, but {problem}.")
+            log.report.warn(f"The log gives the times at which requests ended, but {problem}.")
             continue
         ends -= np.nan_to_num(values * SECONDS_IN[unit])
         missing += int(np.isnan(values).sum())
-        unit = "" if durations.has_units else f", in {unit}"
-        log.report.note(f"The times are those of ends, so each arrival is less {label}{unit}.")
+        unit = "" if durations.has_units else f" (in {unit})"
+        log.report.note(
+            f"The log gives the times at which requests ended, so {label}{unit} is subtracted to "
+            "get the arrivals."
+        )
     if missing and any(log.durations):
         tell = log.report.warn if missing > 0.1 * times.seconds.size else log.report.note
         tell(
-            f"With no duration to subtract, {counted(missing, 'request')} kept the time of the end."
+            f"With no duration to subtract, {counted(missing, 'request')} kept the end time as the "
+            "arrival time."
         )
     return times.seconds
 
@@ -206,7 +210,7 @@ def _sizes(log: LogColumns, times: RowTimes) -> tuple[Floats, str | None]:
         if 0 < (missing := int(np.isnan(sizes).sum())) < sizes.size:
             sizes[np.isnan(sizes)] = np.nanmean(sizes)
             log.report.warn(
-                f"With no duration logged, {counted(missing, 'request')} got the mean one."
+                f"With no duration logged, {counted(missing, 'request')} got the mean duration."
             )
     else:
         numbers = log.sizes.numbers(log.decimal)

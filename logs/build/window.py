@@ -98,7 +98,7 @@ class TraceWindow:
                 self._report.warn("The log names no time zone, and is taken to be in UTC.")
             return edge.seconds - times.origin
         if times.zone is not None:
-            self._report.note(f"The dates of the part are taken as UTC{times.zone / 3600:+g}.")
+            self._report.note(f"The start and end are taken as UTC{times.zone / 3600:+g}.")
         return edge.seconds - (times.zone or 0) - times.origin
 
     def total(self, kept: float, logged: float, most: int = _MAX_FROM_COUNTS) -> int:

@@ -9,8 +9,8 @@ SERIES = "(series)"
 # The warning for a load balancer's time for its target.
 ONLY_TO_HEADERS = (
     "This log's durations end when the response's headers leave the target, so they are too short "
-    "for streamed or large responses. If there are such, read the target's own log, or give the "
-    "command --service-time."
+    "for streamed or large responses. If your service sends those, read the target's own log, or "
+    "give the command --service-time."
 )
 
 

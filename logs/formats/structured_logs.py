@@ -49,7 +49,9 @@ STRUCTURED = (
         time=("timestamp",),
         duration="httpRequest.latency",
         marks=("httpRequest.requestMethod", "httpRequest.status", "httpRequest.latency"),
-        row_warnings=(RowWarning("logName", "std(out|err)$", "are the application's own account"),),
+        row_warnings=(
+            RowWarning("logName", "std(out|err)$", "are the application's own log of its requests"),
+        ),
     ),
     Format(
         "Envoy or Istio",

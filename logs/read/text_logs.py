@@ -158,7 +158,7 @@ def keep_requests(lines: Cells, spec: Format, pattern: str, report: ReadReport) 
         plain, doubtful = others[~suspect], others[suspect]
         report.skip(f"not requests in the form of {spec.name}", len(plain), plain.cite())
         advice = f"if they are needed, pass {option('pattern')}"
-        reason = f"like requests, but not in the form of {spec.name}; {advice}"
+        reason = f"they look like requests, but are not in the form of {spec.name}; {advice}"
         report.skip(reason, len(doubtful), doubtful.cite(), doubtful=True)
     lines = lines[matched]
     _warn_of_joined_lines(lines, spec.once or pattern, report)

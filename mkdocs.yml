@@ -32,7 +32,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc:
       permalink: true
-      toc_depth: 3
+      toc_depth: 2
 
 plugins:
   - search
@@ -44,6 +44,8 @@ plugins:
           options:
             docstring_style: google
             docstring_section_style: list
+            # A method that overrides another, and has no docstring, shows the other one's.
+            extensions: [griffe_inherited_docstrings]
             filters: ["!^_", "^__call__$"]
             inherited_members: true
             members_order: source
@@ -101,7 +103,7 @@ nav:
       - reference/scenarios.md
       - reference/baselines.md
       - reference/agents.md
-      - reference/leaderboard.md
+      - Leaderboard: reference/leaderboard.md
       - reference/autoscalers.md
       - reference/log-formats.md
       - reference/file-formats.md

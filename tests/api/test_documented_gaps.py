@@ -117,4 +117,5 @@ def test_the_table_of_the_simple_policies_under_bursts():
 def test_a_fixed_pool_beats_the_papers_policies_by_the_documented_margin(scenario):
     best, papers = best_simple("paper", scenario), best_simple("paper", scenario, only_papers=True)
     assert best.name.startswith("FixedPool")
-    assert f"{cell(best)}, against {cell(papers)}" in prose_of(PAPER)
+    page = ROOT / "docs" / "reference" / "leaderboard.md"
+    assert f"{cell(best)} against {cell(papers)}" in prose_of(page)

@@ -38,8 +38,9 @@ def test_the_intervals_cover_the_exact_gap_at_their_stated_rate(case):
     assert stats.binomtest(covered, RUNS, 0.95).pvalue > 0.005
 
 
-@pytest.mark.parametrize("case", ["0.17% on dual", "1.2% on pool"])
-def test_near_the_optimum_they_are_15_times_narrower_than_those_from_rewards(case):
+# The manual gives these factors.
+@pytest.mark.parametrize(("case", "factor"), [("0.17% on dual", 118), ("1.2% on pool", 19)])
+def test_near_the_optimum_they_are_far_narrower_than_those_from_rewards(case, factor):
     policy, system = CASES[case]()
     table, steps = sa.tabulate(policy, system), 200_000
     envs = gym.make_vec("ServerAlloc-v0", 100, system=system, max_episode_steps=-1)
@@ -51,4 +52,4 @@ def test_near_the_optimum_they_are_15_times_narrower_than_those_from_rewards(cas
     spread = np.std(totals / (steps // 10), ddof=1) / np.sqrt(10) / sa.solve(system).objective
     widths = [np.ptp(sa.estimate_gap(table, system, steps, x).gap_interval) for x in range(5)]
     print(case, 2 * 1.96 * spread / np.mean(widths))
-    assert 15 * np.mean(widths) < 2 * 1.96 * spread
+    assert 2 * 1.96 * spread / np.mean(widths) == pytest.approx(factor, rel=0.05)

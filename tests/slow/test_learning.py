@@ -10,25 +10,31 @@ from serveralloc.agents import AGENTS, train
 DUAL = sa.SingleSite()
 
 
-def test_the_readmes_first_example_beats_every_fixed_pool():
+def test_the_readmes_first_example_comes_within_one_percent():
     printed = run("-c", python_in(ROOT / "README.md"))
-    assert float(printed.partition("%")[0]) < 18
+    assert float(printed.partition("%")[0]) < 1
 
 
-@pytest.mark.parametrize("name", ["own_agent.py", "train_with_sb3.py"])
-def test_an_example_learns_and_lands_on_the_board(name):
+# The first reaches 2.8%, with NumPy alone. The second reaches 0.2% to 0.7%, depending on the seed,
+# and torch's rounding on another machine acts like another seed.
+@pytest.mark.parametrize(("name", "bound"), [("own_agent.py", 0.03), ("train_with_sb3.py", 0.02)])
+def test_an_example_learns_and_lands_on_the_board(name, bound):
     run(ROOT / "examples" / name)
     (row,) = [x for x in sa.leaderboard.build("dual", official=False).rows if x.kind == "agent"]
-    # Better than any policy that never changes its fleet.
-    assert row.gap < 0.18
+    assert row.gap < bound
 
 
+# Over seeds 0 to 2, the largest gaps are 0.18%, 0.72% and under 0.001%.
 @pytest.mark.parametrize(
-    ("agent", "system", "steps"),
-    [("ppo", DUAL, 400_000), ("q-learning", DUAL, 2_000_000), ("planner", sa.TwoSite(), 200_000)],
+    ("agent", "system", "steps", "bound"),
+    [
+        ("ppo", DUAL, 400_000, 0.01),
+        ("q-learning", DUAL, 2_000_000, 0.01),
+        ("planner", sa.TwoSite(), 200_000, 0.0001),
+    ],
 )
-def test_an_agent_learns_to_beat_off_when_idle_by_far(agent, system, steps):
-    assert train(agent, system, steps=steps, seed=0).curve[-1][1] < 0.05
+def test_an_agent_comes_close_to_the_optimum(agent, system, steps, bound):
+    assert train(agent, system, steps=steps, seed=0).curve[-1][1] < bound
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNormalize
 
 import serveralloc as sa
-from serveralloc.agents import ExactGapCallback, ServerAllocVecEnv, VecFeatures
+from serveralloc.agents import ExactGapCallback, ServerAllocVecEnv, VecCentredReward, VecFeatures
 from serveralloc.agents.network import LeanMaskablePolicy
 
 DUAL = sa.SingleSite()
@@ -205,3 +205,16 @@ def test_a_trained_model_runs_unchanged_on_the_trace_environment():
         if done:
             break
     assert (done, observation[0]) == (True, 0)
+
+
+def test_the_centred_reward_subtracts_the_mean_once_for_each_tick_of_a_held_action():
+    plain, base = (ServerAllocVecEnv(DUAL, 8, hold_actions=True, stagger=False) for _ in range(2))
+    centred, actions = VecCentredReward(base, scale=2), np.full(8, sa.Action.IA)
+    for env in (plain, centred):
+        env.seed(0)
+        env.reset()
+    rewards = plain.step(actions)[1]
+    mean = rewards.sum() / plain.ticks.sum()
+    assert plain.ticks.max() > 1
+    expected = 2 * (rewards - mean * plain.ticks) / abs(mean)
+    assert centred.step(actions)[1] == pytest.approx(expected, abs=1e-5)

@@ -63,3 +63,13 @@ def test_the_audit_takes_the_same_steps_however_the_clocks_run(monkeypatch):
         monkeypatch.setattr(time, clock, lambda: next(ticking))
     assert observations() == first
     assert len(first) > gym.spec("ServerAlloc-v0").max_episode_steps
+
+
+def test_probabilities_that_change_with_time_are_refused(short_audit):
+    env = gym.make("ServerAlloc-v0")
+
+    def policy(_):
+        return [0.5, 0.5, 0, 0] if env._elapsed_steps < 100 else [0.501, 0.499, 0, 0]
+
+    with pytest.raises(sa.NoExactScore, match="two different sets of probabilities"):
+        sa.evaluate(policy, env, deterministic=False, masked=False)

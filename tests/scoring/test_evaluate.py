@@ -141,3 +141,20 @@ def test_a_bad_policy_is_refused_with_the_cause(policy, error, message):
 def test_swapped_arguments_are_refused():
     with pytest.raises(TypeError, match="expected a SingleSite"):
         sa.evaluate(DUAL, AlwaysOn())
+
+
+@pytest.mark.filterwarnings("ignore::serveralloc.CapWarning")
+def test_saturated_means_more_than_a_millionth_of_the_time_at_the_cap_on_requests():
+    def score(cap):
+        system = sa.SingleSite(0.5, max_servers=1, max_requests=cap)
+        return sa.evaluate(np.full(len(sa.solve(system).policy.states), Action.IA), system)
+
+    # In M/M/1/K at a load of 1/2, the queue is full for 1 / (2^(K + 1) - 1) of the time.
+    over, under = score(18), score(19)
+    assert over.cap_probability == close(1 / (2**19 - 1), 1e-6)
+    assert (over.saturated, under.saturated) == (True, False)
+
+
+def test_a_policy_that_the_chosen_cap_on_servers_holds_back_draws_a_warning(short_audit):
+    with pytest.warns(UserWarning, match="of the 1,000 servers.*true gap may be far larger"):
+        sa.evaluate(lambda obs: Action.IA, sa.SingleSite(max_servers=1000))

@@ -1,6 +1,7 @@
 """Scores in the contextual environment, and `evaluate_suite`."""
 
 import pickle
+import re
 
 import gymnasium as gym
 import numpy as np
@@ -237,3 +238,16 @@ def test_a_wrapper_with_memory_on_a_later_system_alone_is_refused():
     assert sa.evaluate_suite(sized_by_load, make, TWO[:1], estimate=False)
     with pytest.raises(sa.NoExactScore, match="BlocksLateUnderLoad"):
         sa.evaluate_suite(sized_by_load, make, TWO, estimate=False)
+
+
+def audited_steps(scores):
+    notes = [" ".join(score.notes) for score in scores.values()]
+    return [int(re.search(r"audit of ([\d,]+) steps", x)[1].replace(",", "")) for x in notes]
+
+
+def test_only_the_first_system_gets_a_full_audit_unless_a_wrapper_is_the_users():
+    names = ["single", "dual"]
+    first, later = audited_steps(sa.evaluate_suite(lambda _: 1, None, names))
+    assert later == pytest.approx(first / 20, rel=0.3)
+    wrapped = gym.wrappers.TransformReward(gym.make("ServerAlloc-v0"), abs)
+    assert audited_steps(sa.evaluate_suite(lambda _: 1, wrapped, names)) == [first, first]

@@ -11,6 +11,7 @@ from user_wrappers import IdleTimer, make
 
 import serveralloc as sa
 from serveralloc import baselines as b
+from serveralloc.scoring.gap_estimate import _interval
 
 DUAL = sa.SingleSite()
 BEST = sa.solve(DUAL).policy
@@ -161,3 +162,17 @@ def test_it_says_when_the_run_sits_at_a_cap_and_shows_progress(capsys):
 def test_bad_options_are_refused_by_name(options, message):
     with pytest.raises(ValueError, match=message):
         sa.estimate_gap(BEST, DUAL, **options)
+
+
+def test_the_first_twentieth_of_a_run_is_left_out():
+    def gap(bad_steps):
+        clock = itertools.count()
+        return sa.estimate_gap(lambda x: (BAD if next(clock) < bad_steps else BEST)(x), DUAL, 4000)
+
+    assert gap(190).gap < 1e-9 < 1e-4 < gap(300).gap
+
+
+def test_the_interval_is_two_sided_and_from_students_distribution():
+    means = 1 + 0.003 * np.array([-1, 1] * 5)
+    # Their standard error is 0.001, and tables give t = 2.262 for 9 degrees of freedom.
+    assert _interval(means, 0.95) == pytest.approx((1 - 0.002262, 1 + 0.002262), abs=1e-5)

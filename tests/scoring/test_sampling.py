@@ -75,3 +75,19 @@ def test_logits_are_sampled_from_by_a_softmax_over_the_allowed_actions():
     expected = sa.evaluate(probabilities / probabilities.sum(axis=1, keepdims=True), DUAL)
     score = sa.evaluate(lambda x: logits[index_of(x)], make(), deterministic=False, masked=True)
     assert score.objective == close(expected.objective, 1e-12)
+
+
+class HoldsWhileBusy(gym.Wrapper):
+    """Repeats an action once if requests are present and the first tick changed nothing."""
+
+    def step(self, action):
+        before = self.unwrapped.state.copy()
+        result = self.env.step(action)
+        return self.env.step(action) if before[0] and (result[0] == before).all() else result
+
+
+def test_a_draw_that_is_held_longer_in_some_states_is_refused():
+    env = HoldsWhileBusy(make())
+    assert sa.evaluate(BEST.__call__, env).gap == 0
+    with pytest.raises(sa.NoExactScore, match="HoldsWhileBusy"):
+        sa.evaluate(lambda x: probabilities_in(index_of(x)), env, deterministic=False, masked=False)

@@ -10,15 +10,20 @@ _COMMANDS = {
     # After the end of a row, LaTeX would read these as options. A backquote makes ligatures.
     **{"[": "{[}", "]": "{]}", "*": "{*}", "`": "{`}"},
     **{"≈": r"$\approx$", "†": r"$^\dagger$", "≤": r"$\leq$", "≥": r"$\geq$", "−": "$-$"},
-    **{x: f"$\\{name}$" for x, name in zip("λΛ", ("lambda", "Lambda"), strict=True)},
+    # Unicode names these letters otherwise than LaTeX does.
+    **{"λ": r"$\lambda$", "Λ": r"$\Lambda$", "ς": r"$\varsigma$", "ϵ": r"$\epsilon$"},
 }
 _GREEK = "αβγδεζηθικμνξπρστυφχψωΓΔΘΞΠΣΦΨΩ"
 # Above this many columns, a table needs a smaller font to fit the page.
 _MANY_COLUMNS = 7
+# A column with a cell of more characters than this is wrapped.
+_LONG_CELL = 32
 
 
 def escape(text: str) -> str:
-    """LaTeX that prints `text`. Scripts other than Latin and Greek need XeLaTeX or LuaLaTeX."""
+    """LaTeX that prints `text`. Letters other than Latin ones and those of mathematics need XeLaTeX
+    or LuaLaTeX.
+    """
     # Two hyphens, or two apostrophes, would join into one character.
     return re.sub(r"([-',])(?=\1)", r"\1{}", "".join(map(_character, text)))
 
@@ -39,16 +44,21 @@ def table(title: str, header: list[str], rows: list[list[str]], is_numeric: list
         else escape(name)
         for name, side in zip(header, alignments, strict=True)
     ]
+    columns = [
+        r"p{0.25\linewidth}" if any(len(row[i]) > _LONG_CELL for row in rows) else side
+        for i, side in enumerate(alignments)
+    ]
     size = r"\scriptsize\setlength{\tabcolsep}{2.5pt}" if len(header) > _MANY_COLUMNS else r"\small"
     lines = [
         r"\begin{table*}",
         r"\centering",
         f"\\caption{{{escape(title)}}}",
+        r"\smallskip",
         size,
-        f"\\begin{{tabular}}{{{''.join(alignments)}}}",
-        r"\hline",
+        f"\\begin{{tabular}}{{{''.join(columns)}}}",
+        r"\hline\noalign{\smallskip}",
         " & ".join(headings) + r" \\",
-        r"\hline",
+        r"\hline\noalign{\smallskip}",
         *(" & ".join(map(escape, row)) + r" \\" for row in rows),
         r"\hline",
         r"\end{tabular}",

@@ -96,7 +96,7 @@ def stale_mask_source(policy: Any, layers: list[Any], mask: np.ndarray) -> str |
             # Our own environments notice a read, but those in other processes cannot.
             is_controlled = any(base is layer for layer in layers)
             if not is_controlled or (owner is not thing and owner is base):
-                return f"a {type(base).__name__}"
+                return f"your {type(base).__name__}"
         held = thing.get("action_mask") if isinstance(thing, dict) else None
         if isinstance(held, np.ndarray) and held.shape[-1:] == mask.shape and (held != mask).any():
             return "an info with an action_mask"

@@ -80,6 +80,6 @@ def test_wrappers_in_other_processes_are_played_with_their_statistics():
     policy = masked_optimum(lambda: envs.call("action_masks")[0])
     assert sa.tabulate(lambda x: policy(BEST.states[from_normalised(-x, local)]), envs) == BEST
     assert (envs.reset(seed=0)[0] == before).all()
-    with pytest.warns(UserWarning, match="AsyncVectorEnv, which stood still"):
+    with pytest.warns(UserWarning, match="AsyncVectorEnv, which scoring does not update"):
         sa.evaluate(policy, DUAL)
     envs.close()

@@ -95,13 +95,13 @@ def check_name(name: str, kind: type) -> None:
     """Raise a ValueError unless the cluster would take this name for this kind of autoscaler."""
     # It is a label's value too. KEDA puts nine characters before it, to name its HPA.
     most = 54 if issubclass(kind, KEDA) else 63
-    pattern, rule = rf"{_LABEL}(\.{_LABEL})*", "'-' and '.', with a letter or a digit at each end"
+    pattern, rule = rf"{_LABEL}(\.{_LABEL})*", ", '-' and '.', with a letter or a digit at each end"
     if issubclass(kind, Knative):
-        pattern, rule = f"(?=[a-z]){_LABEL}", "'-', with a letter first and no '-' last"
+        pattern, rule = f"(?=[a-z]){_LABEL}", " and '-', with a letter first and no '-' last"
     if not (isinstance(name, str) and len(name) <= most and re.fullmatch(pattern, name)):
         raise ValueError(
-            f"for {kind.__name__}, a name has up to {most} lower-case letters, digits and {rule}; "
-            f"not {name!r:.80}"
+            f"the name {name!r:.80} is not valid: for {kind.__name__}, a name has up to {most} "
+            f"characters, which are lower-case letters, digits{rule}"
         )
 
 

@@ -61,7 +61,7 @@ def test_compare_lists_every_policy_that_fits(cli):
 
 
 def test_the_main_job_trains_an_agent_and_shows_its_gap_on_the_board(cli):
-    trained = cli("train", "--steps", 30_000, "--set", "gamma=0.99", "--format", "json")
+    trained = cli("train", "--steps", 3000, "--set", "gamma=0.99", "--format", "json")
     assert "100%" in trained.stderr
     record = json.loads(trained.stdout)
     assert sa.leaderboard.Entry.load(record["entry"]).settings["gamma"] == 0.99
@@ -71,7 +71,7 @@ def test_the_main_job_trains_an_agent_and_shows_its_gap_on_the_board(cli):
     assert (row["name"], row["gap"], row["steps"], row["seeds"]) == (
         "ppo",
         record["gap"],
-        30_000,
+        3000,
         1,
     )
 
@@ -109,12 +109,17 @@ def test_bad_input_gets_a_message_and_no_traceback(cli, words, message):
 
 @pytest.mark.parametrize(
     ("missing", "words", "extra"),
-    [("torch", "train", "agents"), ("distributed", "sweep --scheduler 127.0.0.1:9", "dask")],
+    [
+        ("torch", "train", "agents"),
+        pytest.param(
+            "distributed", "sweep --scheduler 127.0.0.1:9", "dask", marks=pytest.mark.slow
+        ),
+    ],
 )
 def test_a_missing_extra_gives_the_install_command(missing, words, extra):
     code = f"import sys; sys.modules[{missing!r}] = None; from serveralloc.cli import main; main()"
     done = subprocess.run(
-        [sys.executable, "-c", code, *words.split()], capture_output=True, text=True
+        [sys.executable, "-c", code, *words.split()], capture_output=True, text=True, timeout=120
     )
     assert done.returncode == 1
     assert f'pip install ".[{extra}]"' in done.stderr

@@ -87,5 +87,5 @@ def test_a_link_to_redirected_output_adds_to_it():
         "print('a', flush=True); write('link', b'b'); print('c')"
     )
     with open("out", "w") as out:
-        subprocess.run([sys.executable, "-c", code], stdout=out, check=True)
+        subprocess.run([sys.executable, "-c", code], stdout=out, check=True, timeout=120)
     assert Path("out").read_text() == "a\nbc\n"

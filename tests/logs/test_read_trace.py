@@ -201,4 +201,4 @@ def test_a_pipe_is_read(tmp_path):
 
 def test_importing_the_reader_does_not_load_pyarrow():
     code = "import sys, serveralloc.logs; sys.exit('pyarrow' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0

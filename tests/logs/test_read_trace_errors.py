@@ -4,10 +4,14 @@ import gzip
 import tracemalloc
 
 import pytest
+from helpers import ROOT
 
 from serveralloc.logs import read_trace
+from serveralloc.logs.build.window import MAX_REQUESTS
 from serveralloc.logs.open import decoding
+from serveralloc.logs.open.archives import MAX_WORKBOOK_BYTES
 from serveralloc.logs.read import dispatch
+from serveralloc.logs.read.json_documents import MAX_OBJECT_BYTES
 
 
 @pytest.fixture
@@ -153,6 +157,20 @@ def test_each_limit_is_exact(path, monkeypatch, limit, fits, past):
     assert "the limit" in refusal(path, past)
     path.write_text(fits, newline="")
     assert len(read_trace(path)) == fits.count("\n")
+
+
+def test_the_limits_are_those_that_the_manual_states():
+    page = (ROOT / "docs" / "reference" / "log-formats.md").read_text("utf-8")
+    for row in (
+        f"`scale` | {MAX_REQUESTS:,}, or",
+        f"blank ones | {decoding.MAX_LINES:,} |",
+        f"decompression | {decoding.MAX_BYTES / 2**30:g} GiB |",
+        f"array | {decoding.MAX_LINE_BYTES / 2**20:g} MiB |",
+        f"records | {MAX_OBJECT_BYTES / 2**20:g} MiB |",
+        f"archive | {MAX_WORKBOOK_BYTES / 2**20:g} MiB |",
+        f"Files | {decoding.MAX_FILES:,} |",
+    ):
+        assert row in page
 
 
 def test_too_many_columns_are_refused(path):

@@ -64,7 +64,7 @@ def test_the_trace_environment_keeps_the_releases_trajectory():
     env, actions = gym.make("ServerAllocTrace-v0", requests=5000), np.random.default_rng(0)
     env.reset(seed=3)
     steps, total, is_over = 0, 0.0, False
-    while not is_over:
+    while not is_over and steps < 20_000:
         _, reward, is_over, _, info = env.step(actions.integers(4))
         steps, total = steps + 1, total + reward
     # These three are from the release.

@@ -98,6 +98,14 @@ def test_evenly_spaced_requests_never_wait():
     assert estimate.response_time == close(0.5, 1e-9)
 
 
+def test_bursty_times_keep_the_systems_mean():
+    estimate = sa.simulate(
+        b.ServerPerRequest(), POOL, requests=100_000, arrivals="bursty", confidence=0.999
+    )
+    # With a server for each request, the measures depend only on the mean arrival rate.
+    assert_agrees(estimate, b.ServerPerRequest().performance(POOL))
+
+
 def test_a_seed_fixes_the_result_and_a_callable_plays_as_its_table():
     table = sa.solve(DUAL).policy
     first = sa.simulate(table, DUAL, 1, requests=1000)

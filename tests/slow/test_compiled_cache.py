@@ -18,7 +18,9 @@ def test_a_truncated_cache_is_written_again(tmp_path, suffix):
     def run():
         variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
         command = [sys.executable, "-c", CODE]
-        return subprocess.run(command, env=variables, capture_output=True, text=True, check=True)
+        return subprocess.run(
+            command, env=variables, capture_output=True, text=True, check=True, timeout=600
+        )
 
     run()
     files = list(tmp_path.rglob(f"*.{suffix}"))

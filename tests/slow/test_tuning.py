@@ -63,7 +63,9 @@ def test_the_cache_follows_edits_and_is_done_without_where_it_cannot_be_written(
     variables.pop("NUMBA_CACHE_DIR", None)
 
     def setups():
-        done = subprocess.run([sys.executable, "-Bc", REPLAY], env=variables, capture_output=True)
+        done = subprocess.run(
+            [sys.executable, "-Bc", REPLAY], env=variables, capture_output=True, timeout=600
+        )
         assert (done.returncode, done.stderr) == (0, b"")
         return int(done.stdout)
 
@@ -94,7 +96,7 @@ for base in CPUTargetOptions.__mro__:
 """
     variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     done = subprocess.run(
-        [sys.executable, "-c", without + REPLAY], env=variables, capture_output=True
+        [sys.executable, "-c", without + REPLAY], env=variables, capture_output=True, timeout=600
     )
     assert (done.returncode, done.stderr) == (0, b"")
     system = sa.SingleSite(1, max_servers=None)

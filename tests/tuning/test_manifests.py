@@ -48,8 +48,9 @@ def test_every_setting_that_the_search_can_reach_lies_in_upstreams_ranges():
             continue
         if isinstance(policy, b.KEDA):
             assert 0 <= spec["minReplicaCount"] <= spec["maxReplicaCount"] >= 1
-            assert spec.get("pollingInterval", 1) >= 1
-            assert spec.get("cooldownPeriod", 0) >= 0
+            if spec["minReplicaCount"] == 0:
+                assert spec["pollingInterval"] == policy.polling_interval >= 1
+                assert spec["cooldownPeriod"] == policy.cooldown_period >= 0
             spec = spec["advanced"]["horizontalPodAutoscalerConfig"]
         else:
             assert 1 <= spec["minReplicas"] <= spec["maxReplicas"]

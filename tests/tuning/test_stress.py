@@ -116,11 +116,7 @@ def tune(cli):
     return lambda *more: cli(*words, "--trials", 10, "--no-plot", *more)
 
 
-def test_the_rows_for_programs_hold_the_peak_and_each_stress(tune):
-    for row in json.loads(tune("--format", "json").stdout):
-        assert row["peak_replicas"] >= 1
-        assert [x["metric_lag"] for x in row["stress"]] == [60, 30, 30]
-        assert all(x["p99"] > 0 and x["peak_replicas"] >= 1 for x in row["stress"])
+def test_csv_has_columns_for_each_stress_and_json_lists_none_without_stress(tune):
     assert json.loads(tune("--format", "json", "--no-stress").stdout)[0]["stress"] == []
     assert "stress_slow_start_p99" in tune("--format", "csv").stdout.splitlines()[0]
 

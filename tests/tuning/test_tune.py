@@ -108,9 +108,38 @@ def test_a_target_that_cannot_be_met_gets_no_recommendation(options, cause):
     assert found.recommended is None
     assert "cannot be met" in found.notes[0]
     assert cause in found.notes[0]
-    assert all((x.policy.max_replicas or 0) <= options.get("max_servers", 1e9) for x in found.rows)
     with pytest.raises(ValueError, match="nothing is recommended"):
         found.manifest()
+
+
+def replica_cap(manifest):
+    """The most pods that the object allows. Knative writes 0 for no limit."""
+    spec = yaml.safe_load(manifest)["spec"]
+    if "template" in spec:
+        return int(spec["template"]["metadata"]["annotations"]["autoscaling.knative.dev/max-scale"])
+    return spec["maxReplicaCount" if "triggers" in spec else "maxReplicas"]
+
+
+def test_max_servers_caps_every_row_in_its_settings_its_runs_and_its_manifest():
+    yours = [b.KubernetesHPA(0.3, max_replicas=500), b.Knative(0.3), b.FixedPool(50)]
+    found = sa.tune(TRACE, **SETTING, trials=10, policies=yours, max_servers=10)
+    assert len(found.rows) == 11
+    for row in found.rows:
+        assert 1 <= replica_cap(found.manifest(row=row)) == row.policy.max_replicas <= 10
+        peak = max(x.peak_replicas for x in (row.earlier, row.later, *row.stress.values()))
+        # Your settings want far more pods, so the limit is what stops them.
+        assert peak == 10 if row.yours else peak <= row.policy.max_replicas
+
+
+def test_with_no_limit_every_autoscalers_manifest_has_room_for_twice_the_peak(tuning):
+    rows = [x for x in tuning.rows if x.kind != "fixed" and x.policy != b.Proactive()]
+    assert len(rows) == 5
+    for row in rows:
+        cap = replica_cap(tuning.manifest(row=row))
+        if row.name == "Knative":
+            assert (cap, row.policy.max_replicas) == (0, None)
+        else:
+            assert cap == row.policy.max_replicas >= 2 * tuning.parts[0].peak
 
 
 def test_on_a_steady_load_it_finds_a_fixed_pool_and_on_an_idle_one_nothing():

@@ -46,6 +46,7 @@ def test_the_command_replays_every_policy_and_plots(cli, log):
     assert not Path("serveralloc-entries").exists()
 
 
+@pytest.mark.slow
 def test_a_large_model_is_fitted_with_fewer_setups_at_once(cli, log, monkeypatch):
     monkeypatch.setattr("serveralloc.tuning.comparison._STATES_TO_AIM_FOR", 2000)
     result = cli("replay", log, "--service-time", 4, "--setup-time", 3, "--no-plot")

@@ -116,6 +116,7 @@ def tune(cli):
     return lambda *more: cli(*words, "--trials", 10, "--no-plot", *more)
 
 
+@pytest.mark.slow
 def test_csv_has_columns_for_each_stress_and_json_lists_none_without_stress(tune):
     assert json.loads(tune("--format", "json", "--no-stress").stdout)[0]["stress"] == []
     assert "stress_slow_start_p99" in tune("--format", "csv").stdout.splitlines()[0]

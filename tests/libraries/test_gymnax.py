@@ -1,6 +1,7 @@
 """`serveralloc.envs.jax`, against the model, the Gymnasium ids and gymnax's own tools."""
 
 import dataclasses
+import doctest
 import pickle
 import subprocess
 import sys
@@ -389,3 +390,9 @@ def test_scoring_in_a_jax_environment_names_the_gymnasium_one_to_pass(call):
     for source in (env, params, (env, params), wrappers.LogWrapper(env)):
         with pytest.raises(TypeError, match=r'JAX environment.*gym\.make\("ServerAlloc-v0"'):
             call(lambda _: 1, source)
+
+
+def test_the_examples_in_the_docstrings_print_what_they_say():
+    for module in (sajax, sajax.environment):
+        results = doctest.testmod(module)
+        assert results.attempted and not results.failed

@@ -43,6 +43,8 @@ plugins:
           paths: [build/docs-source]
           options:
             docstring_style: google
+            docstring_options:
+              returns_multiple_items: false
             docstring_section_style: list
             # A method that overrides another, and has no docstring, shows the other one's.
             extensions: [griffe_inherited_docstrings]

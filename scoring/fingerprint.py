@@ -1,7 +1,8 @@
-"""What a policy can reach: variables and generators that a call changes, and stale sources.
+"""Searching the objects that a policy refers to, for state that changes or masks that go stale.
 
-Neither is proof, since it may count its calls for a log, or hold an environment that it never
-reads. But a timer or an exploration that is too rare for any audit leaves its trace here at once.
+A finding proves nothing, since a policy may count its calls for a log, or hold an environment that
+it never reads. But the search finds at once a timer or an exploration that acts too rarely for any
+audit to see.
 """
 
 import itertools
@@ -95,7 +96,7 @@ def stale_mask_source(policy: Any, layers: list[Any], mask: np.ndarray) -> str |
             # Our own environments notice a read, but those in other processes cannot.
             is_controlled = any(base is layer for layer in layers)
             if not is_controlled or (owner is not thing and owner is base):
-                return f"a {type(base).__name__}"
+                return f"your {type(base).__name__}"
         held = thing.get("action_mask") if isinstance(thing, dict) else None
         if isinstance(held, np.ndarray) and held.shape[-1:] == mask.shape and (held != mask).any():
             return "an info with an action_mask"

@@ -1,5 +1,7 @@
 """The agents, the examples and the README's first lines really learn."""
 
+import re
+
 import pytest
 import torch
 from helpers import BURSTY, ROOT, global_generators, python_in, run
@@ -10,9 +12,10 @@ from serveralloc.agents import AGENTS, train
 DUAL = sa.SingleSite()
 
 
-def test_the_readmes_first_example_comes_within_one_percent():
-    printed = run("-c", python_in(ROOT / "README.md"))
-    assert float(printed.partition("%")[0]) < 1
+def test_the_readmes_first_example_reaches_the_gap_that_its_comment_claims():
+    code = python_in(ROOT / "README.md")
+    (claimed,) = re.findall(r"under ([\d.]+)%", code)
+    assert float(run("-c", code).partition("%")[0]) < float(claimed)
 
 
 # The first reaches 2.8%, with NumPy alone. The second reaches 0.2% to 0.7%, depending on the seed,

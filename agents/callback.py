@@ -9,6 +9,7 @@ from ..mdp.checks import count
 from ..mdp.scenarios import NAMED, is_inside_ranges
 from ..scoring.environment.vector_containers import total_ticks_in
 from ..scoring.evaluation import quick_score
+from ..scoring.reading import Reading
 from ..scoring.suites import drawing_envs_in, on_each_system
 
 
@@ -98,13 +99,13 @@ class ExactGapCallback(BaseCallback):
         if self.verbose:
             print(f"{self._ticks_so_far:,} steps: exact gap {figures['gap']:.3%}")
 
-    def _figures(self, source: Any) -> dict[str, float]:
-        if not (score := quick_score(self.model, source)):
+    def _figures(self, source: Any, reading: Reading | None = None) -> dict[str, float]:
+        if not (score := quick_score(self.model, source, reading)):
             return {}
         return {"gap": score.gap, "objective": score.objective, "saturated": float(score.saturated)}
 
     def _suite_figures(self, source: Any) -> dict[str, float]:
-        found = on_each_system(self._figures, self.model, source, "contextual")
+        found = on_each_system(self._figures, self.model, source, "contextual", Reading())
         for name in filter(found.get, found):
             self.curves.setdefault(name, []).append((self._ticks_so_far, found[name]["gap"]))
         if not all(found.values()):

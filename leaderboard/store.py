@@ -134,16 +134,16 @@ def submit(
     run_seed, policy = count("seed", seed or 0, least=0, most=2**64), plain_policy(policy)
     reading = Reading(deterministic, masked, batched, scores)
 
-    def stored_form(source: Any) -> StoredPolicy:
-        return _stored_form(policy, source, run_seed, replace(reading), as_run)
+    def stored_form(source: Any, reading: Reading) -> StoredPolicy:
+        return _stored_form(policy, source, run_seed, reading, as_run)
 
     if is_suite := _enters_suite(system):
         source = None if isinstance(system, str) else system
-        tables = [*on_each_system(stored_form, policy, source, "contextual").values()]
+        tables = [*on_each_system(stored_form, policy, source, "contextual", reading).values()]
         settings = {**(settings or {}), **_training_contexts(policy, source)}
     else:
         source = scenario_named(system) if isinstance(system, str) else system
-        tables = [stored_form(source)]
+        tables = [stored_form(source, reading)]
     curves = _curves_for(tables, curve)
     if steps == 0 and (is_instance(policy, "torch.nn.Module") or is_trained_model(policy)):
         warn(

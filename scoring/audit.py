@@ -5,7 +5,6 @@ randomness, in whatever form, shows as a step that differs from the table.
 """
 
 from collections.abc import Hashable
-from contextvars import ContextVar
 
 import numpy as np
 
@@ -26,11 +25,6 @@ from .policy_runner import PolicyRunner
 # One whole episode of the longest registered length, and then the other two parts of an `AuditRun`.
 _EPISODE, _IDLE_TICKS, _EXCURSIONS = TIME_LIMIT, 500, 64
 _COMMON_STATES = 6
-
-AUDIT_SHARE = ContextVar("audit_share", default=1.0)
-"""The share of an audit to play. A suite lowers it once a policy has passed a whole one.
-
-A user's wrapper always gets a whole audit, since it may act on some systems alone."""
 
 
 def audit_policy(runner: PolicyRunner, table: np.ndarray) -> None:
@@ -58,9 +52,10 @@ def audit_policy(runner: PolicyRunner, table: np.ndarray) -> None:
                 differing.append((state, "two different sets of probabilities"))
         return runner.draw(outputs[key], rng)
 
+    # A user's wrapper always gets a full audit, since it may act on some systems alone.
+    share = 1.0 if any(map(may_run_users_code, env.layers)) else runner.reading.audit_share
     # This raises first for the wrappers, since their memory would look like the policy's.
     with Progress() as progress:
-        share = 1.0 if any(map(may_run_users_code, env.layers)) else AUDIT_SHARE.get()
         lengths = [max(1, int(x * share)) for x in (_EPISODE, _IDLE_TICKS, _EXCURSIONS)]
         progress.report(f"Scoring: auditing an episode of {lengths[0]:,} steps")
         run = AuditRun(env, act, *lengths)

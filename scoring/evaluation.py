@@ -174,14 +174,19 @@ def evaluate(
         18.13% above the optimum
     """
     policy, source = policy_and_source(policy, system, env)
+    return exact_score(policy, source, Reading(deterministic, masked, batched, scores))
+
+
+def exact_score(policy: Any, source: Any, reading: Reading) -> Score:
+    """`evaluate`, for an unwrapped policy and with its keywords in a `Reading`."""
     with Progress() as progress:
-        return _score(policy, source, Reading(deterministic, masked, batched, scores), progress)
+        return _score(policy, source, reading, progress)
 
 
-def quick_score(policy: Any, system: Any) -> Score | None:
+def quick_score(policy: Any, system: Any, reading: Reading | None = None) -> Score | None:
     """For a learning curve: `evaluate`, or None if the policy's chain is too slow to solve."""
     with Progress() as progress, suppress(ArithmeticError):
-        return _score(policy, system, Reading(), progress, quick=True)
+        return _score(policy, system, reading or Reading(), progress, quick=True)
     return None
 
 

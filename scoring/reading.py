@@ -43,6 +43,7 @@ class Reading:
         holds_draws: Whether an action that is drawn from an array is held as the environment does.
         tells_to_sample: Whether a function's parameter `deterministic` may be set to False.
         is_alternative: Whether this is a second reading, which needs no audit or checks of its own.
+        audit_share: The fraction of a full audit to play. A suite lowers it after the first system.
         notes: Sentences on how the policy was read.
         alternatives: The other readings that nothing has ruled out.
     """
@@ -55,6 +56,7 @@ class Reading:
     holds_draws: bool = False
     tells_to_sample: bool = False
     is_alternative: bool = False
+    audit_share: float = 1.0
     notes: list[str] = field(default_factory=list, init=False)
     alternatives: list[Alternative] = field(default_factory=list, init=False)
 

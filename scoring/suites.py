@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -17,7 +18,6 @@ from ..mdp.checks import warn
 from ..mdp.scenarios import scenario_named, suite_named
 from ..mdp.systems import System, as_system, describe, sites_of
 from .adapters.sb3 import is_trained_model
-from .audit import AUDIT_SHARE
 from .environment.comparison import behaviour_of, small_dynamics
 from .environment.env_adapter import controlling
 from .environment.pinning import Pinned
@@ -25,9 +25,10 @@ from .environment.vector_containers import copies_in, is_closed, is_container, m
 from .environment.wrapper_stack import is_env, layers_of, only_records, steppable
 from .errors import NoExactScore
 from .estimation import estimate_gap
-from .evaluation import Score, evaluate
+from .evaluation import Score, exact_score
 from .gap_estimate import GapEstimate
 from .libraries import library_of, refuse_jax_env
+from .reading import Reading
 from .recorded_runs import RecordedRun
 from .tabulation import is_explicit, plain_policy
 
@@ -100,10 +101,10 @@ def evaluate_suite(
     keywords: dict[str, Any] = {"masked": masked, "batched": batched, "scores": scores}
     keywords["deterministic"] = deterministic
 
-    def score(source: Any) -> Score | GapEstimate:
+    def score(source: Any, reading: Reading) -> Score | GapEstimate:
         if not estimate:
             try:
-                return evaluate(policy, source, **keywords)
+                return exact_score(plain_policy(policy), source, reading)
             except NoExactScore as error:
                 if estimate is False:
                     raise
@@ -113,13 +114,17 @@ def evaluate_suite(
                 )
         return estimate_gap(policy, source, steps, seed, **keywords)
 
-    return on_each_system(score, policy, env, suite)
+    return on_each_system(score, policy, env, suite, Reading(**keywords))
 
 
 def on_each_system(
-    measure: Callable[[Any], _Result], policy: Any, env: Any, suite: str | Iterable[Any]
+    measure: Callable[[Any, Reading], _Result],
+    policy: Any,
+    env: Any,
+    suite: str | Iterable[Any],
+    reading: Reading,
 ) -> dict[str, _Result]:
-    """Call `measure` with what `evaluate` takes for each system.
+    """Call `measure` with what `evaluate` takes for each system, and a fresh copy of `reading`.
 
     An error names the system. Each distinct warning is given once, with the systems that drew it.
     """
@@ -135,14 +140,12 @@ def on_each_system(
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             has_memory = any(isinstance(x, GapEstimate | RecordedRun) for x in results.values())
-            token = AUDIT_SHARE.set(_LATER_AUDITS if results and not has_memory else 1.0)
+            share = _LATER_AUDITS if results and not has_memory else 1.0
             try:
-                results[name] = measure(source_for(system))
+                results[name] = measure(source_for(system), replace(reading, audit_share=share))
             except Exception as error:
                 error.add_note(f"This was on {name}.")
                 raise
-            finally:
-                AUDIT_SHARE.reset(token)
         for key in dict.fromkeys((x.category, str(x.message)) for x in caught):
             warned.setdefault(key, []).append(name)
     for (category, message), names in warned.items():

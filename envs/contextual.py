@@ -102,7 +102,8 @@ class ContextualBase(BaseEnv):
         return self._centre(rewards / context.cost_unit, arrivals, steps)
 
     def _captioned(self, scene: Scene, values: np.ndarray) -> Scene:
-        caption = "λ = {:.3g}, Δ = {:.3g}, ω = {:.3g}".format(*values)
+        # The picture's font has no Greek letters.
+        caption = "arrival rate {:.3g}, setup time {:.3g}, delay weight {:.3g}".format(*values)
         return scene._replace(caption=caption) if self._is_visible else scene
 
 

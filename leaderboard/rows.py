@@ -139,9 +139,7 @@ def _budget_of(steps: int | None) -> int | None:
 
 
 def group_runs(runs: list[ScoredRun]) -> list[list[ScoredRun]]:
-    """The runs of each row on one scenario: those of one agent, with one checkpoint of each
-    seed.
-    """
+    """The runs of each row on one scenario: one agent's, with one checkpoint of each seed."""
     by_agent: dict[tuple[Any, ...], list[list[ScoredRun]]] = defaultdict(list)
     for run in sorted(runs, key=lambda run: run.entry.steps or 0):
         entry, settings = run.entry, json.dumps(_settings_of(run), sort_keys=True)
@@ -158,9 +156,7 @@ def _is_as_long(steps: int, fewer: int) -> bool:
 
 
 def _by_checkpoint(runs: list[ScoredRun]) -> list[list[ScoredRun]]:
-    """The last checkpoint of each seed, then the one before, and so on. `runs` is sorted by
-    steps.
-    """
+    """Each seed's last checkpoint, then the one before, and so on. `runs` is sorted by steps."""
     rows: dict[int, list[ScoredRun]] = defaultdict(list)
     steps_of_seed: dict[int, set[int | None]] = defaultdict(set)
     for run in reversed(runs):

@@ -91,20 +91,6 @@ def episode(env: gym.Env, steps: int, every: int = 1, **options: object) -> list
     return frames
 
 
-def three_contexts() -> list[Image.Image]:
-    """Three episodes of the contextual environment, each with its parameters in words."""
-    env = gym.make("ServerAllocContextual-v0", render_mode="rgb_array", context_visible=False)
-    frames = []
-    for name in ("context-1", "context-3", "context-6"):
-        pictures = episode(env, 60, 2, context=name)
-        caption = "arrival rate {:g}, setup time {:g}, delay weight {:g}"
-        caption = caption.format(*env.unwrapped.context)
-        for picture in pictures:
-            ImageDraw.Draw(picture).text((270, 102), caption, "#222222", ImageFont.load_default(15))
-        frames += pictures
-    return frames
-
-
 def each_environment() -> Iterator[tuple[str, list[Image.Image]]]:
     """Each id with its frames."""
     for env_id, keywords, steps, every in [
@@ -115,7 +101,9 @@ def each_environment() -> Iterator[tuple[str, list[Image.Image]]]:
         ("ServerAllocTrace-v0", {"scenario": "pool"}, 100, 1),
     ]:
         yield env_id, episode(gym.make(env_id, render_mode="rgb_array", **keywords), steps, every)
-    yield "ServerAllocContextual-v0", three_contexts()
+    env = gym.make("ServerAllocContextual-v0", render_mode="rgb_array")
+    episodes = [episode(env, 60, 2, context=f"context-{number}") for number in (1, 3, 6)]
+    yield "ServerAllocContextual-v0", [frame for frames in episodes for frame in frames]
 
 
 if __name__ == "__main__":

@@ -188,7 +188,7 @@ def test_a_hidden_context_is_in_neither_the_observation_nor_the_info(make):
     env, shaped = make(ID, context_visible=False, render_mode="ansi"), make("ServerAllocShaped-v0")
     assert env.observation_space == shaped.observation_space
     assert env.reset(seed=0)[1].keys() == shaped.reset(seed=0)[1].keys()
-    assert "λ" not in str(env.render())
+    assert "arrival rate" not in str(env.render())
 
 
 @pytest.mark.parametrize("make", MAKERS)
@@ -196,7 +196,7 @@ def test_it_renders_its_context(make):
     text, picture = (make(ID, render_mode=mode) for mode in ("ansi", "rgb_array"))
     for env in (text, picture):
         env.reset(options={"context": "context-2"})
-    assert "λ = 0.7, Δ = 6, ω = 0.3" in str(text.render())
+    assert "arrival rate 0.7, setup time 6, delay weight 0.3" in str(text.render())
     assert np.shape(picture.render())[-3:] == (160, 640, 3)
 
 

@@ -78,7 +78,7 @@ def test_a_killed_worker_fails_one_run_and_the_others_go_on():
 
     killed, others = [], set(multiprocessing.active_children())
     result = sweep(**SMALL, seeds=3, folder="out", processes=1, on_progress=kill_after_the_first)
-    killed[0].wait()
+    killed[0].wait(timeout=60)
     assert len(runs_in("out")) == len(result.made) == 2
     assert ["seed 1" in failure for failure in result.failed] == [True]
     assert len(sweep(**SMALL, seeds=3, folder="out").made) == 1
@@ -95,7 +95,10 @@ def test_ctrl_c_keeps_the_finished_runs_and_shows_no_traceback():
         # A shell that runs the tests in the background hands them an ignored SIGINT.
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     )
-    while process.poll() is None and not list(Path("out").glob("[!.]*")):
+    deadline = time.monotonic() + 300
+    while process.poll() is None and time.monotonic() < deadline:
+        if list(Path("out").glob("[!.]*")):
+            break
         time.sleep(0.05)
     os.killpg(process.pid, signal.SIGINT)
     # The pipe closes only when the workers have gone too.

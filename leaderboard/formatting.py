@@ -20,7 +20,7 @@ GAP = (
 )
 ESTIMATE = "≈ marks an estimate from a finite run, for a policy with memory."
 SATURATED = (
-    "† marks a median run that is saturated: it spends real time at a cap of the model, so the "
+    "† marks a gap that rests on a saturated run, which spends time at a cap of the model. The "
     "true gap may be larger."
 )
 THE_PAPER = "The paper is Carlsson and Eager, IEEE Transactions on Cloud Computing, 2026."

@@ -244,5 +244,5 @@ def repeated_seeds(runs: Iterable[Mapping[str, Any]]) -> list[int]:
 
 
 def is_median_saturated(row: Row) -> bool:
-    """Whether a run that makes the row's median is saturated."""
-    return any(run["saturated"] for run in row.runs[(row.seeds - 1) // 2 : row.seeds // 2 + 1])
+    """Whether the true median may be larger: the median run is saturated, or a better one is."""
+    return any(run["saturated"] for run in row.runs[: row.seeds // 2 + 1])

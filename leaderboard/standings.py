@@ -43,7 +43,7 @@ class Standing:
         iqm_gap: The interquartile mean of the gaps of all runs on all scenarios.
         iqm_interval: The 95% stratified bootstrap interval of `iqm_gap` across training seeds. It
             is None unless every scenario has at least five seeds.
-        saturated: The number of scenarios on which the median run is saturated.
+        saturated: The number of scenarios on which the median run, or a better one, is saturated.
         runs_left_out: The agent's runs in this budget that do not count. If it has several rows on
             one scenario, only the row with the most seeds counts.
 

@@ -9,7 +9,7 @@ from manual import tables_in
 
 from serveralloc.baselines.references import MEAN_RATE, PHASE_VISIBLE
 from serveralloc.leaderboard import build
-from serveralloc.leaderboard.formatting import percent, short_count
+from serveralloc.leaderboard.formatting import marked_gap, percent, short_count
 
 pytestmark = pytest.mark.slow
 
@@ -24,10 +24,8 @@ def board(suite):
 
 
 def cell(row):
-    """A gap as the manual writes it. The median run is saturated if most of the runs are."""
-    is_saturated = 2 * row.saturated > max(row.seeds, 1)
-    gap = percent(row.gap).replace("-", "−")
-    return ("≈ " if row.estimated else "") + gap + ("†" if is_saturated else "")
+    """A gap as the manual writes it, with the board's marks."""
+    return marked_gap(row).replace("-", "−").replace("≈", "≈ ")
 
 
 def agent_cells(suite):

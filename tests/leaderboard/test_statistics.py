@@ -8,7 +8,8 @@ from scipy import stats
 
 import serveralloc as sa
 from serveralloc import baselines as b
-from serveralloc.leaderboard import Entry, build, submit
+from serveralloc.leaderboard import Entry, Row, build, submit
+from serveralloc.leaderboard.formatting import marked_gap
 from serveralloc.leaderboard.statistics import (
     bootstrap_interval,
     interquartile_mean,
@@ -182,3 +183,10 @@ def test_one_agent_for_many_systems_is_resampled_by_whole_runs():
     assert found["seeded"] == bootstrap_interval(gaps, paired=True)
     assert found["seeded"] != bootstrap_interval(gaps, paired=False)
     assert found["unseeded"] is None
+
+
+@pytest.mark.parametrize(("saturated", "mark"), [(0, "†"), (1, "†"), (2, "")])
+def test_a_median_is_marked_if_a_saturated_run_could_raise_it(saturated, mark):
+    runs = tuple({"saturated": place == saturated} for place in range(3))
+    row = Row("dual", "mine", "agent", 0.2, 0.1, 0.3, seeds=3, runs=runs)
+    assert marked_gap(row) == f"20.00%{mark}"

@@ -48,7 +48,7 @@ def test_long_names_wide_gaps_and_many_agents_still_fit(cli):
     text = cli("leaderboard", "--no-official").stdout
     assert fits_one_screen(text)
     assert "%†" in text
-    assert "† marks a median run that is saturated" in text
+    assert "† marks a gap that rests on a saturated run" in text
     for number in range(30):
         submit(b.AlwaysOn(), "dual", f"agent {number}")
     text = cli("leaderboard", "--no-official").stdout

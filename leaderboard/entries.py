@@ -5,6 +5,7 @@ import platform
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -182,7 +183,8 @@ def load_table_or_entry(path: PathLike) -> PolicyTable | Entry:
         raise ValueError(f"cannot read {path} as a policy table or an entry: {error}") from None
 
 
-def library_versions() -> dict[str, str]:
+@cache
+def library_versions() -> Mapping[str, str]:
     """The versions of Python and of the installed libraries that can change a run."""
     versions = {"python": platform.python_version()}
     for name in _LIBRARIES:

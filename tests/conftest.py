@@ -56,3 +56,10 @@ def short_audit(monkeypatch):
     """A short audit, for tests of something else. test_audit.py has its real length."""
     for name, value in {"_EPISODE": 400, "_IDLE_TICKS": 66, "_EXCURSIONS": 16}.items():
         monkeypatch.setattr(f"serveralloc.scoring.audit.{name}", value)
+
+
+@pytest.fixture(autouse=True)
+def _short_audit_in_quick_tests(request):
+    is_marked = any(map(request.node.get_closest_marker, ("slow", "whole_audit")))
+    if not is_marked and request.path.parent.name not in ("slow", "libraries"):
+        request.getfixturevalue("short_audit")

@@ -44,14 +44,9 @@ def claims_not_printed(code, printed):
     return [claim for claim in claims if claim not in printed.splitlines()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(x, marks=[] if x.stem == "README" else pytest.mark.slow)
-        for x in filter(python_in, PAGES)
-        if x not in ENVIRONMENT_PAGES
-    ],
-    ids=name_of,
+    "page", [x for x in filter(python_in, PAGES) if x not in ENVIRONMENT_PAGES], ids=name_of
 )
 def test_a_pages_python_runs_in_a_fresh_process_and_prints_what_it_says(page):
     # tests/slow runs the README's training in full.

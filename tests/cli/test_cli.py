@@ -107,6 +107,7 @@ def test_bad_input_gets_a_message_and_no_traceback(cli, words, message):
     assert result.stdout == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("missing", "words", "extra"),
     [

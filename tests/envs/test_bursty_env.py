@@ -101,6 +101,7 @@ def test_making_an_environment_does_not_solve_the_hidden_problem(monkeypatch):
         assert not make(ID, setup_time=3.25).reset(seed=0)[0].any()
 
 
+@pytest.mark.slow
 def test_the_optimum_earns_its_objective_in_the_environment_and_has_almost_no_regret():
     env, best = sa.envs.RecordRegret(gym.make_vec(ID, 40, system=BURSTY)), sa.solve(BURSTY)
     observations, rewards, regrets = env.reset(seed=0)[0], [], []

@@ -109,6 +109,7 @@ def test_copies_with_different_systems_each_earn_their_own_objective():
         assert ticks / time == pytest.approx(solved(each).model.tick_rate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranges", [{}, {"arrival_rate": (0.1, 7), "delay_weight": (0.05, 1)}])
 def test_the_shared_cap_does_not_pay_for_dropping_work(ranges):
     caps = gym.make(ID, ranges=ranges).unwrapped._chain.dynamics.model.caps

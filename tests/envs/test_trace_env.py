@@ -44,6 +44,7 @@ def test_with_poisson_arrivals_the_trace_environment_agrees_with_evaluate():
     assert abs(np.mean(rates) - sa.evaluate(policy, env).objective) < 4 * stats.sem(rates) < 0.1
 
 
+@pytest.mark.slow
 def test_the_default_workload_is_bursty_at_the_systems_rate_and_always_ends():
     env = gym.make("ServerAllocTrace-v0", requests=20_000)
     *_, infos = episode(env, lambda _: Action.D, 20_000)

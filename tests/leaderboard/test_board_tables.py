@@ -42,6 +42,7 @@ def test_the_plain_command_is_a_matrix_in_the_budget_of_the_users_runs(cli):
     assert "no agent" in cli("leaderboard", "--no-official", "--budget", "10M", fails=True).stderr
 
 
+@pytest.mark.slow
 def test_long_names_wide_gaps_and_many_agents_still_fit(cli):
     for scenario, system in SCENARIOS.items():
         submit(lambda _: sa.Action.D, system, "x" * 100 if scenario != "dual" else "y")

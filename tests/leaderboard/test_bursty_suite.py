@@ -16,6 +16,7 @@ def as_json(cli, *words):
     return json.loads(cli(*words, "--format", "json").stdout)
 
 
+@pytest.mark.slow
 def test_compare_shows_the_timer_and_both_other_optima(cli):
     gaps = {x["name"]: x["gap"] for x in as_json(cli, "compare", "--scenario", "bursty-quad")}
     assert 0 < gaps["optimum"] < 5e-4

@@ -128,6 +128,7 @@ def test_requests_logged_twice_by_unnamed_writers_draw_a_warning(read):
     assert "come in pairs" in read(content).facts.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("rate", [3, 10, 40])
 def test_a_busy_single_path_warns_only_if_it_is_logged_twice(read, rate, seed):

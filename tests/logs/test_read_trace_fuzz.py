@@ -69,6 +69,7 @@ def test_damage_raises_only_the_readers_own_errors(path, log, edits, gzip_edits,
         assert len(trace) <= len(data.splitlines())
 
 
+@pytest.mark.slow
 @fuzz
 @given(st.integers(0, 4), edits, st.booleans())
 def test_a_damaged_row_is_never_dropped(path, row, edits, as_json):

@@ -54,6 +54,7 @@ def test_damage_raises_only_the_readers_own_errors(read, monkeypatch, path):
             assert 0 < len(trace) <= 200_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path",
     [x for x in SAMPLES if x.suffix == ".log" or x.stem in ("caddy_end_time", "traefik")],

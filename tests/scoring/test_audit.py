@@ -10,6 +10,8 @@ from user_wrappers import IdleTimer, make
 
 import serveralloc as sa
 
+pytestmark = pytest.mark.whole_audit
+
 
 class BlocksSetups(gym.Wrapper):
     """From some step of each episode on."""
@@ -33,6 +35,7 @@ def test_a_wrapper_that_changes_late_in_an_episode_is_refused(after):
         sa.evaluate(BEST.__call__, BlocksSetups(gym.make("ServerAlloc-v0"), after))
 
 
+@pytest.mark.slow
 def test_so_it_is_for_a_model_whose_outputs_are_remembered():
     model = PPO("MlpPolicy", BlocksSetups(gym.make("ServerAlloc-v0"), 9900), seed=0)
     model.policy.action_net.bias.data[sa.Action.IA] = 99

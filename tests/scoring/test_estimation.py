@@ -84,6 +84,7 @@ def test_held_actions_count_for_each_of_their_ticks():
     assert estimate.ticks > 1.5 * 8000
 
 
+@pytest.mark.slow
 def test_a_policy_that_takes_batches_runs_the_copies_side_by_side():
     def policy(batch):
         calls.append(len({tuple(row) for row in batch.tolist()}))
@@ -133,6 +134,7 @@ def test_a_recurrent_module_gets_its_state_back():
     assert seen == [None, *range(1, 1000)]
 
 
+@pytest.mark.slow
 def test_stacked_frames_are_estimated_in_the_models_own_environment():
     model = PPO("MlpPolicy", VecFrameStack(sa.agents.ServerAllocVecEnv(DUAL, 2), 2), seed=0)
     model.policy.action_net.bias.data[1] = 99

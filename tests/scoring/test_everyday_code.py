@@ -31,6 +31,7 @@ def one_hot(observations):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copies", [1, 3, 4, 5])
 def test_the_actions_of_four_copies_are_not_taken_for_four_scores(copies):
     envs = gym.make_vec("ServerAlloc-v0", copies)
@@ -120,6 +121,7 @@ class Holder(gym.Env):
         return self.inner.step(action)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [Strict, Penalised, OldStyle, Holder])
 def test_a_wrapper_is_not_troubled_with_what_the_policy_never_does(wrap):
     with warnings.catch_warnings():
@@ -283,6 +285,7 @@ def test_a_policy_may_read_the_state_of_a_native_vector_environment():
     assert sa.tabulate(lambda batch: BEST.actions_in(envs.state), envs) == BEST
 
 
+@pytest.mark.slow
 def test_a_saved_model_with_stacked_frames_is_sent_to_an_estimate_that_works():
     env = VecFrameStack(make_vec_env(make, seed=0), 3)
     model = PPO("MlpPolicy", env, **TINY).learn(64)

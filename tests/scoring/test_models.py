@@ -69,6 +69,7 @@ def test_the_command_opens_every_algorithm_with_its_normaliser(cli, algorithm):
     assert gap_from(cli) == pytest.approx(by_hand(plain, STATES).gap)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

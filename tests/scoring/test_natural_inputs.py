@@ -87,6 +87,7 @@ def test_the_advice_to_a_policy_that_samples_is_not_what_the_user_already_did():
         sa.evaluate(lambda x: rng.integers(4), DUAL, deterministic=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copies", [1, 2])
 def test_the_callbacks_curve_counts_ticks_over_several_calls_of_learn(copies):
     env, callback = (

@@ -43,6 +43,7 @@ def test_scores_get_both_gaps_unless_the_user_says_whether_they_are_masked(polic
     assert sa.evaluate(policy, source, masked=False).gap == close(FREE, 1e-5)
 
 
+@pytest.mark.slow
 def test_every_function_that_reads_a_policy_takes_the_keyword_and_warns_without_it():
     trace = sa.Trace(np.arange(50.0))
     calls = [
@@ -252,6 +253,7 @@ class ForbidsReleases(ForbidsReleasesInInfo):
         return self.unwrapped.action_masks() * [1, 1, 1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stack",
     [lambda f: f(), lambda f: gym.vector.SyncVectorEnv([f] * 2), lambda f: DummyVecEnv([f])],

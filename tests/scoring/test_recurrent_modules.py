@@ -51,7 +51,11 @@ def stepped_by_hand(module):
 
 
 @pytest.mark.parametrize("build", [Sequential, lambda: Sequential(True), KeepsItsState])
-@pytest.mark.parametrize("source", [DUAL, gym.make_vec("ServerAlloc-v0", 2)], ids=["system", "2"])
+@pytest.mark.parametrize(
+    "source",
+    [DUAL, pytest.param(gym.make_vec("ServerAlloc-v0", 2), marks=pytest.mark.slow)],
+    ids=["system", "2"],
+)
 def test_a_module_that_takes_a_sequence_is_not_given_copies_as_steps_in_time(
     build, source, monkeypatch
 ):
@@ -61,6 +65,7 @@ def test_a_module_that_takes_a_sequence_is_not_given_copies_as_steps_in_time(
     assert (estimate, "a batch of one" in estimate.notes[0]) == (expected, True)
 
 
+@pytest.mark.slow
 def test_a_recurrent_module_for_batches_still_runs_copies_side_by_side():
     class Batched(nn.Module):
         def __init__(self):

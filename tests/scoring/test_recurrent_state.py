@@ -48,6 +48,7 @@ def scalar(observation, memory=0.0):
     return int(scores.argmax()), average
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "policy",
     [

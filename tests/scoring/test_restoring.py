@@ -163,6 +163,7 @@ def test_a_controlled_chain_with_a_seed_takes_the_steps_of_the_environment_with_
         np.testing.assert_equal(chain.step(action), (observation, reward, info))
 
 
+@pytest.mark.slow
 def test_making_and_stepping_an_environment_does_not_load_the_scorer():
     code = (
         "import sys, gymnasium as gym, serveralloc\n"

@@ -153,6 +153,7 @@ def table_gap(model, name, normalise=lambda x: x):
     return pytest.approx(sa.evaluate(actions, NAMED[name]).gap)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_normalised", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_a_model_is_scored_behind_its_own_wrappers_and_after_loading(is_normalised):
     envs = make_vec_env(ID, 2, seed=0)

@@ -104,6 +104,7 @@ def test_a_span_of_too_many_periods_is_refused_at_once():
         sa.replay(b.KubernetesHPA(), sa.Trace([0, 1e12]), POOL)
 
 
+@pytest.mark.slow
 def test_the_package_and_the_markov_environments_do_not_load_numba():
     code = """
 import sys, gymnasium as gym, serveralloc as sa, serveralloc.cli

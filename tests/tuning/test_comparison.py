@@ -83,6 +83,7 @@ def test_with_concurrency_the_rows_that_assume_one_request_a_server_are_left_out
     assert "the fitted optimum and the predictions are left out" in result.stderr
 
 
+@pytest.mark.slow
 def test_the_command_says_when_its_cold_start_dominates(cli, log):
     words = ["replay", log, "--service-time", 4, "--concurrency", 2, "--no-plot", "--setup-time"]
     assert "The cold start dominates these scores" in cli(*words, 120).stderr

@@ -142,6 +142,7 @@ def test_with_no_limit_every_autoscalers_manifest_has_room_for_twice_the_peak(tu
             assert cap == row.policy.max_replicas >= 2 * tuning.parts[0].peak
 
 
+@pytest.mark.slow
 def test_on_a_steady_load_it_finds_a_fixed_pool_and_on_an_idle_one_nothing():
     steady = sa.Trace(np.random.default_rng(0).uniform(0, 20_000, 8000))
     found = sa.tune(steady, **QUICK | {"autoscalers": "keda"})

@@ -130,6 +130,7 @@ def test_a_half_trained_agent_on_a_large_pool_is_scored():
     assert sa.evaluate(table, table.system).objective == close(113.6869908986, 1e-11)
 
 
+@pytest.mark.slow
 def test_quick_gives_the_same_shares_or_refuses_before_any_elimination(monkeypatch):
     small = Model(sa.SingleSite(6, max_servers=None), Caps(50, (28,), (28,)))
     choices = chains.choices_of(np.full(small.masks.shape, 0.25), small)

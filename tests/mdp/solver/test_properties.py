@@ -86,6 +86,7 @@ def test_another_server_never_raises_the_optimum(system):
     assert larger.objective <= sa.solve(system).objective * (1 + 1e-6)
 
 
+@pytest.mark.slow
 @quick
 @given(systems, log_uniform(1e-3, 1e3))
 def test_a_change_of_time_unit_changes_only_the_scale(system, scale):

@@ -1,4 +1,4 @@
-"""Computing the board's results side by side, and keeping them in the user's cache folder.
+"""Keeping the board's results in the user's cache folder.
 
 A result is used again only for the same system, the same policy and the same code. A file that is
 damaged, stale or cannot be written is ignored, so the cache never changes a result.
@@ -7,10 +7,7 @@ damaged, stale or cannot be written is ignored, so the cache never changes a res
 import hashlib
 import json
 import os
-import threading
-import warnings
-from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -21,16 +18,12 @@ import scipy
 
 from ..mdp.checks import warn
 from ..mdp.files import MAX_BYTES, write_atomically
-from ..mdp.progress import progress_bar
 from ..mdp.solver.optimum import CapWarning
 from ..mdp.systems import System
-
-Tasks = Mapping[str, Callable[[], Any]]
-"""Functions that return JSON's own types, each under a key that identifies its input."""
+from .tasks import Tasks, run_tasks
 
 _PACKAGE = Path(__file__).parent.parent
 _SCORING_CODE = ("mdp", "engine", "envs", "scoring", "baselines", "leaderboard")
-_MOST_THREADS = 4
 
 
 def _digest_of_code() -> bytes:
@@ -63,60 +56,16 @@ def compute(
         for system, own in tasks.items()
     }
 
-    def keep(system: System, results: dict[str, Any]) -> None:
+    missing = {system: own for system, own in missing.items() if own}
+    for system, results in run_tasks(missing, f"Computing the {kind}", progress):
         found[system] |= results
         if cache:
             _write(kind, system, found[system])
-
-    if missing := {system: own for system, own in missing.items() if own}:
-        _run(missing, keep, f"Computing the {kind}", progress)
 
     raised = (x for system, own in tasks.items() for key in own for x in found[system][key][1])
     for message, is_about_cap in dict.fromkeys(map(tuple, raised)):
         warn(message, CapWarning if is_about_cap else UserWarning)
     return {system: {key: found[system][key][0] for key in own} for system, own in tasks.items()}
-
-
-def _run(
-    tasks: Mapping[System, Tasks],
-    keep: Callable[[System, dict[str, Any]], None],
-    label: str,
-    progress: bool | None,
-) -> None:
-    """Pass `keep` each system's [result, warnings] by key. A system has one thread, so that it is
-    solved once. Most of the time goes into SciPy and NumPy, which run outside Python's lock.
-    """
-    running, lock, is_stopped = threading.local(), threading.Lock(), threading.Event()
-    done, total, show_warning = 0, sum(map(len, tasks.values())), warnings.showwarning
-
-    def note_warning(message: Any, category: type[Warning], *place: Any) -> None:
-        if hasattr(running, "warnings"):
-            running.warnings.append([str(message), issubclass(category, CapWarning)])
-        else:
-            show_warning(message, category, *place)
-
-    def run_system(system: System) -> None:
-        nonlocal done
-        results = {}
-        for key, task in tasks[system].items():
-            if is_stopped.is_set():
-                return
-            running.warnings = []
-            # The round trip makes a fresh result equal to a stored one.
-            results[key] = json.loads(json.dumps([task(), running.warnings]))
-            with lock:
-                done += 1
-                move(done, total)
-        keep(system, results)
-
-    with warnings.catch_warnings(), progress_bar(label, progress) as move:
-        warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = note_warning  # type: ignore[assignment]
-        with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as threads:
-            try:
-                list(threads.map(run_system, tasks))
-            finally:
-                is_stopped.set()
 
 
 def _path(kind: str, system: System) -> Path:

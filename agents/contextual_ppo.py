@@ -9,13 +9,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..envs.contexts import context_of
 from ..envs.contextual import ServerAllocContextualVectorEnv
-from ..envs.features import READY_COLUMN, SETUPS_COLUMN, features
-from ..mdp.scenarios import CONTEXT_RANGES, MIDDLE_CONTEXT
-from ..mdp.solver.optimum import model_of
-from ..mdp.systems import System
 from .catalogue import Task
+from .contextual_policy import EXTRA_INPUTS, ContextualPolicy, with_extra_inputs
 from .isolation import isolated
 from .network import ActorCritic
 
@@ -23,38 +19,6 @@ from .network import ActorCritic
 _FULL_BUDGET = 10_000_000
 # The critic gives values in units of this much reward.
 _VALUE_SCALE = 5.0
-_MIDDLE_LOAD = MIDDLE_CONTEXT.arrival_rate
-_LOG_LOAD_RADIUS = float(np.log(CONTEXT_RANGES["arrival_rate"][1] / _MIDDLE_LOAD))
-
-
-class ContextualPolicy(nn.Module):
-    """Logits for the observations of the contextual environment. It plays with masks."""
-
-    def __init__(self, observation_size: int, width: int) -> None:
-        super().__init__()
-        self.networks = ActorCritic(observation_size + 3, width, sites=1, nc_bias=1.0)
-
-    def forward(self, observations: torch.Tensor) -> torch.Tensor:
-        return self.networks.actor(_inputs(observations))
-
-    @torch.no_grad()
-    def actions_on(self, system: System) -> np.ndarray:
-        """The best allowed action in each state of a system."""
-        model = model_of(system)
-        shown = np.tile(context_of(system).shown, (model.n_states, 1))
-        logits = self(torch.from_numpy(np.hstack([features(model.space.states), shown])))
-        return np.where(model.masks, logits.numpy(), -np.inf).argmax(axis=1)
-
-
-def _inputs(observations: torch.Tensor) -> torch.Tensor:
-    """The observation, the load, and by how much the ready and the allocated servers exceed it.
-
-    The load is shown as a logarithm, but good numbers of servers are about linear in it.
-    """
-    load = _MIDDLE_LOAD * torch.exp(_LOG_LOAD_RADIUS * observations[..., -3])
-    ready, setups = 4 * (observations[..., READY_COLUMN] + 1), 2 * observations[..., SETUPS_COLUMN]
-    more = torch.stack([load - 2, ready - load, ready + setups - load], dim=-1) / 2
-    return torch.cat([observations, more], dim=-1)
 
 
 class _Rollout(NamedTuple):
@@ -79,14 +43,16 @@ def learn(task: Task) -> ContextualPolicy:
 
     with isolated(task.seed):
         observations, _ = env.reset(seed=task.seed)
-        policy = ContextualPolicy(observations.shape[1], settings["width"])
-        optimiser = torch.optim.Adam(policy.parameters(), eps=1e-6, fused=True)
+        inputs = observations.shape[1] + EXTRA_INPUTS
+        networks = ActorCritic(inputs, settings["width"], sites=1, nc_bias=1.0)
+        policy = ContextualPolicy(networks.actor)
+        optimiser = torch.optim.Adam(networks.parameters(), eps=1e-6, fused=True)
         for done in itertools.count():
             left = 1 - env.total_ticks / task.steps
-            rollout = _play(policy, env, observations, settings["n_steps"], rng)
+            rollout = _play(networks, env, observations, settings["n_steps"], rng)
             if env.total_ticks > task.steps:
                 break
-            _update(policy, optimiser, rollout, settings, left)
+            _update(networks, optimiser, rollout, settings, left)
             task.report(env.total_ticks, lambda: policy)
             starts = _start_states(rng, num_envs, servers, settings["random_starts"])
             options = {"reset_mask": turns == done % period, "state": starts}
@@ -127,20 +93,20 @@ def _start_states(rng: np.random.Generator, copies: int, servers: int, share: fl
 
 @torch.no_grad()
 def _play(
-    policy: ContextualPolicy,
+    networks: ActorCritic,
     env: ServerAllocContextualVectorEnv,
     observations: np.ndarray,
     steps: int,
     rng: np.random.Generator,
 ) -> _Rollout:
-    inputs, rows, rewards = [_inputs(torch.from_numpy(observations))], [], []
+    inputs, rows, rewards = [with_extra_inputs(torch.from_numpy(observations))], [], []
     for _ in range(steps):
         masks = torch.from_numpy(env.action_masks())
-        logs = _log_probabilities(policy, inputs[-1], masks)
+        logs = _log_probabilities(networks, inputs[-1], masks)
         # Adding Gumbel noise and taking the largest samples from the softmax.
         actions = torch.from_numpy((logs.numpy() + rng.gumbel(size=logs.shape)).argmax(axis=0))
         observations, reward, *_ = env.step(actions.numpy())
-        inputs.append(_inputs(torch.from_numpy(observations)))
+        inputs.append(with_extra_inputs(torch.from_numpy(observations)))
         rows.append((masks, actions, logs.gather(0, actions[None])[0]))
         rewards.append(reward)
     masks, actions, logs = map(torch.cat, zip(*rows, strict=True))
@@ -148,19 +114,19 @@ def _play(
 
 
 def _log_probabilities(
-    policy: ContextualPolicy, inputs: torch.Tensor, masks: torch.Tensor
+    networks: ActorCritic, inputs: torch.Tensor, masks: torch.Tensor
 ) -> torch.Tensor:
     """Actions × rows. A softmax along the short last axis would take several times as long."""
-    return policy.networks.actor(inputs).masked_fill(~masks, -1e8).T.contiguous().log_softmax(0)
+    return networks.actor(inputs).masked_fill(~masks, -1e8).T.contiguous().log_softmax(0)
 
 
 @torch.no_grad()
 def _advantages_and_targets(
-    policy: ContextualPolicy, rollout: _Rollout, gamma: float, lambdas: tuple[float, float]
+    networks: ActorCritic, rollout: _Rollout, gamma: float, lambdas: tuple[float, float]
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """Generalised advantage estimates, standardised, and the critic's targets, each with its λ."""
     steps = len(rollout.rewards)
-    values = _VALUE_SCALE * policy.networks.critic(rollout.inputs).view(steps + 1, -1).numpy()
+    values = _VALUE_SCALE * networks.critic(rollout.inputs).view(steps + 1, -1).numpy()
     errors = rollout.rewards + gamma * values[1:] - values[:-1]
     gains, returns = errors, errors.copy()
     for step in reversed(range(steps - 1)):
@@ -172,7 +138,7 @@ def _advantages_and_targets(
 
 
 def _update(
-    policy: ContextualPolicy,
+    networks: ActorCritic,
     optimiser: torch.optim.Optimizer,
     rollout: _Rollout,
     settings: Mapping[str, Any],
@@ -185,12 +151,12 @@ def _update(
     # The greedy policy is what gets scored, so the entropy bonus ends as a penalty.
     entropy_weight = settings["ent_coef"] * early - settings["sharpening"] * (1 - early)
     optimiser.param_groups[0]["lr"] = settings["learning_rate"] * left
-    advantages, targets = _advantages_and_targets(policy, rollout, settings["gamma"], lambdas)
+    advantages, targets = _advantages_and_targets(networks, rollout, settings["gamma"], lambdas)
 
     for _ in range(settings["n_epochs"]):
         for rows in torch.randperm(len(targets)).chunk(settings["minibatches"]):
             inputs, masks, gains = rollout.inputs[rows], rollout.masks[rows], advantages[rows]
-            logs = _log_probabilities(policy, inputs, masks).clamp_min(-30)
+            logs = _log_probabilities(networks, inputs, masks).clamp_min(-30)
             chosen = logs.gather(0, rollout.actions[rows][None])[0]
             ratios = (chosen - rollout.log_probabilities[rows]).exp()
             objective = torch.min(ratios * gains, ratios.clamp(1 - clip, 1 + clip) * gains)
@@ -198,7 +164,7 @@ def _update(
             # Unlike entropy, this still pulls on an action that is hardly ever tried.
             objective = objective + settings["barrier"] * left * (logs * masks.T).sum(dim=0)
             error = nn.functional.smooth_l1_loss(
-                policy.networks.critic(inputs)[:, 0], targets[rows]
+                networks.critic(inputs)[:, 0], targets[rows]
             )
             optimiser.zero_grad()
             (error - objective.mean()).backward()

@@ -11,8 +11,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
 from ..envs.contextual import ServerAllocContextualVectorEnv
+from ..envs.features import features
+from ..mdp.actions import Action
 from .catalogue import Task
 from .contextual_policy import EXTRA_INPUTS, ContextualPolicy, with_extra_inputs
 from .isolation import isolated
@@ -46,8 +49,8 @@ def learn(task: Task) -> ContextualPolicy:
         _imitate_plans(policy, model, states, contexts, scaled, rng)
 
     with isolated(task.seed):
-        inputs = env.reset(seed=task.seed)[0].shape[1] + EXTRA_INPUTS
-        policy = ContextualPolicy(smooth_network(inputs, settings["width"], tables.n_actions))
+        observations, _ = env.reset(seed=task.seed)
+        policy = _new_policy(observations.shape[1] + EXTRA_INPUTS, states, settings)
         due = [share * task.steps for share in _EARLY_ROUNDS]
         for step in _explore(env, policy, states, settings, rng):
             if env.total_ticks > task.steps:
@@ -62,8 +65,36 @@ def learn(task: Task) -> ContextualPolicy:
     return policy.eval()
 
 
+class _Ceiling(nn.Module):
+    """Caps the features at the largest of some examples, so that all longer queues look alike.
+
+    Plans are poor near the longest planned queue, and a network that extrapolates from there can
+    release servers while the queue grows.
+    """
+
+    highest: torch.Tensor
+
+    def __init__(self, examples: np.ndarray, inputs: int) -> None:
+        super().__init__()
+        self.register_buffer("highest", torch.full((inputs,), torch.inf))
+        self.highest[: examples.shape[1]] = torch.from_numpy(examples.max(axis=0))
+
+    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
+        return torch.minimum(inputs, self.highest)
+
+
+def _new_policy(
+    inputs: int, states: PlannedStates, settings: Mapping[str, Any]
+) -> ContextualPolicy:
+    """An untrained policy, which tells queues apart up to half of the longest planned one."""
+    longest = states.most_requests - settings["longest_queue"] // 2
+    ceiling = _Ceiling(features(states.counts[states.counts[:, 0] <= longest]), inputs)
+    network = smooth_network(inputs, settings["width"], len(Action))
+    return ContextualPolicy(nn.Sequential(ceiling, network))
+
+
 def _for_steps(settings: Mapping[str, Any], steps: int) -> dict[str, Any]:
-    """Fewer steps get fewer updates and plans. More updates would only fit their noise."""
+    """The numbers of updates and plans grow with the square root of the steps seen."""
     effort = (steps / _FULL_BUDGET) ** 0.5
     names = "model_updates", "planned_contexts", "policy_updates"
     return {**settings, **{name: max(1, round(settings[name] * effort)) for name in names}}
@@ -90,7 +121,8 @@ def _explore(
             _greedy(policy, torch.from_numpy(observations), masks),
         )
         observations, *_, info = env.step(actions)
-        durations, costs = np.float32([info["duration"], -info["plain_reward"] / info["ticks"]])
+        durations = info["duration"].astype(np.float32)
+        costs = (-info["plain_reward"] / info["ticks"]).astype(np.float32)
         yield Steps(contexts, before, actions, index(env.state), durations, costs)
 
 

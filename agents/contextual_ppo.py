@@ -163,9 +163,7 @@ def _update(
             objective = objective - entropy_weight * (logs.exp() * logs).sum(dim=0)
             # Unlike entropy, this still pulls on an action that is hardly ever tried.
             objective = objective + settings["barrier"] * left * (logs * masks.T).sum(dim=0)
-            error = nn.functional.smooth_l1_loss(
-                networks.critic(inputs)[:, 0], targets[rows]
-            )
+            error = nn.functional.smooth_l1_loss(networks.critic(inputs)[:, 0], targets[rows])
             optimiser.zero_grad()
             (error - objective.mean()).backward()
             optimiser.step()

@@ -79,7 +79,7 @@ class LearnedModel:
             return rows, torch.from_numpy(np.hstack(parts))
 
         def rate_loss() -> torch.Tensor:
-            """The negative log-likelihood of exponential clocks, of which the first one rings."""
+            """The negative log-likelihood, if each outcome of the action is a Poisson process."""
             rows, observations = draw(_RATE_BATCH)
             logs = self._rates(observations)
             exposures = (steps.actions[rows, None] == self.actions) * durations[rows, None]

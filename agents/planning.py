@@ -25,6 +25,7 @@ class PlannedStates:
         longest_queue: The most requests beyond the largest number of servers.
 
     Attributes:
+        most_requests: The bound on the requests in a planned state.
         counts: The counts of each planned state.
         masks: Its allowed actions.
         starts: The probability that an episode starts in it.
@@ -34,7 +35,8 @@ class PlannedStates:
         requests = space.states[:, 0]
         # In this order the linear systems are banded.
         order = np.argsort(requests, kind="stable")
-        kept = order[requests[order] <= space.caps.servers[0] + longest_queue]
+        self.most_requests = space.caps.servers[0] + longest_queue
+        kept = order[requests[order] <= self.most_requests]
         if len(kept) > _MOST_STATES:
             raise ValueError(
                 f"this agent would plan in {len(kept):,} states, past its limit of "
@@ -106,7 +108,7 @@ def plan(
         actions = excess.argmin(axis=1)
 
     restarts = _RESTART_RATE * sparse.eye_array(len(rows), format="csc")
-    times = splu(matrix + restarts, "NATURAL").solve(states.starts, "T").clip(0)
+    times = splu((matrix + restarts).T.tocsc(), "NATURAL").solve(states.starts).clip(0)
     shares = times / times.sum()
     mean_cost = max(shares @ costs[rows, actions], _TOLERANCE)
     return excess * total_rates[rows, actions, None] / mean_cost, shares

@@ -341,6 +341,8 @@ AGENTS = {
 - `ppo-averages` is PPO on moving averages of the arrivals, for bursty traffic.
 - `ppo-recurrent` is PPO with an LSTM, for bursty traffic.
 - `ppo-contextual` is PPO that learns one policy for many systems.
+- `model-based-contextual` does the same by fitting a model to its steps, planning in that model
+  over a list of the states, and training a network to imitate the plans.
 - `actor-critic` is an off-policy actor-critic that **keeps counts of the transitions that it has
   seen, by state and action**, and computes its targets from those counts. That is why it needs few
   steps. It works only where the states are few enough to list and are visited repeatedly, so it

@@ -13,7 +13,7 @@ from ..mdp.stateful_policies import StatefulPolicy
 from ..mdp.systems import System, as_system
 from ..scoring.estimation import play
 from ..scoring.evaluation import quick_score
-from ..scoring.gap_estimate import estimate_from
+from ..scoring.gap_estimate import estimate_from, steps_of
 from ..scoring.reading import Reading
 from ..scoring.suites import drawing_envs_in
 from ..scoring.tabulation import tabulate
@@ -166,7 +166,7 @@ def _point(steps: int, policy: Any, system: System) -> list[tuple[int, float]]:
     runs = play(
         policy, system, best.model, _POINT_TICKS, 0, Reading(), False, least_steps=_TICKS_A_COPY
     )
-    return [(steps, estimate_from(best, runs, 0.95).gap)]
+    return [(steps, estimate_from(best, steps_of(best, runs), 0.95).gap)]
 
 
 def _marks(budget: int) -> list[int]:

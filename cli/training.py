@@ -26,7 +26,7 @@ from .options import SystemCommand, entries_option, format_option, system_from, 
 from .output import Record, emit, note, render, width_of
 
 _AGENT = click.Choice(list(AGENTS))
-_CONTEXTUAL_AGENT = next(name for name, agent in AGENTS.items() if agent.is_contextual)
+_CONTEXTUAL_AGENT = "model-based-contextual"
 _SUITE = click.Choice(list(SUITES))
 _steps_option = click.option(
     "--steps", type=int, help="The ticks to train for.  [default: the agent's own]"

@@ -19,7 +19,7 @@ from ..mdp.solver.optimum import solved, warn_if_cap_matters
 from ..mdp.systems import as_system
 from .environment.comparison import warn_if_wrappers_matter
 from .environment.controlled_chain import ControlledChain
-from .gap_estimate import GapEstimate, estimate_from
+from .gap_estimate import GapEstimate, estimate_from, steps_of
 from .policy_runner import PolicyRunner, running
 from .reading import Reading, gap_figure, measure_each_reading
 from .recorded_runs import RecordedRun
@@ -106,7 +106,7 @@ def estimate_gap(
         notes = ("The recorded run was replayed, with its own length and seed.",)
         return replace(rescore(policy, confidence), notes=notes)
     runs = play(policy, env, best.model, steps, seed, reading, progress)
-    estimate = estimate_from(best, runs, confidence)
+    estimate = estimate_from(best, steps_of(best, runs), confidence)
     if best.model.phases:
         best.model.phases.warn_if_few_in(estimate.ticks / best.model.tick_rate)
     copies = "one episode" if len(runs) == 1 else f"{len(runs)} episodes side by side"
@@ -153,7 +153,8 @@ def play(
     def figure(runs: list[np.ndarray]) -> str:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return gap_figure(estimate_from(solved(model.system), runs, _CONFIDENCE).gap)
+            best = solved(model.system)
+            return gap_figure(estimate_from(best, steps_of(best, runs), _CONFIDENCE).gap)
 
     return measure_each_reading(measure, reading, figure)
 
@@ -231,7 +232,7 @@ def rescore(run: RecordedRun, confidence: float = _CONFIDENCE) -> GapEstimate:
     best = solved(run.system)
     if best.model.phases:
         best.model.phases.warn_if_few_in(sum(map(len, run.actions)) / best.model.tick_rate)
-    return estimate_from(best, replayed(run), confidence)
+    return estimate_from(best, steps_of(best, replayed(run)), confidence)
 
 
 def replayed(run: RecordedRun) -> list[np.ndarray]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # it loads `special` on first use, which keeps that out of every start
@@ -16,6 +17,8 @@ from .run_loops import beliefs_along
 _BATCHES, _WARMUP = 10, 0.05
 # What rounding leaves in the solver's values.
 _ROUNDING = 1e-9
+# Arrays of this many steps stay in the processor's cache.
+_BLOCK = 8192
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,35 +71,56 @@ class GapEstimate:
         )
 
 
-def steps_of(best: Solved, runs: list[np.ndarray]) -> tuple[np.ndarray, ...]:
-    """The states, actions, ticks and beliefs of some runs, laid end to end without their warm-ups.
+class Steps(NamedTuple):
+    """The steps of some runs, laid end to end without their warm-ups.
 
-    Each run starts in the empty system, and has rows of (state, action, ticks).
+    Attributes:
+        actions: The actions that took effect.
+        gaps: The regret of one tick of each step, over the optimum.
+        total_ticks: The length of the runs, with their warm-ups.
     """
+
+    states: np.ndarray
+    actions: np.ndarray
+    afterstates: np.ndarray
+    ticks: np.ndarray
+    beliefs: np.ndarray
+    gaps: np.ndarray
+    total_ticks: int
+
+
+def steps_of(best: Solved, runs: list[np.ndarray]) -> Steps:
+    """Each run starts in the empty system, and has rows of (state, action, ticks)."""
     kept = []
     for run in runs:
-        beliefs = np.zeros(len(run))
+        states, chosen, ticks = run.T
         if isinstance(best.optimum, BeliefValues):
             # The belief moves at every tick, also while an action is held.
-            run = np.repeat(run, run[:, 2], axis=0)
-            run[:, 2] = 1
-            counts = best.model.space.states.take(run[:, 0], axis=0)
+            states, chosen, ticks = (
+                states.repeat(ticks),
+                chosen.repeat(ticks),
+                np.ones(ticks.sum(), int),
+            )
+        actions, afterstates = best.model.resolve(states, chosen)
+        beliefs = np.zeros(len(states))
+        if isinstance(best.optimum, BeliefValues):
+            counts = best.model.space.states.take(states, axis=0)
             signals = signal_between(counts[:-1].T, counts[1:].T)
-            afterstates = best.model.resolve(run[:-1, 0], run[:-1, 1])[1]
-            beliefs = beliefs_along(best.optimum.filter, afterstates, signals)
-        ends = run[:, 2].cumsum()
-        first = np.searchsorted(ends, _WARMUP * ends[-1], side="right")
-        kept.append([column[first:] for column in (*run.T, beliefs)])
-    return tuple(map(np.concatenate, zip(*kept, strict=True)))
+            beliefs = beliefs_along(best.optimum.filter, afterstates[:-1], signals)
+        first = np.searchsorted(ticks.cumsum(), _WARMUP * ticks.sum(), side="right")
+        kept.append([x[first:] for x in (states, actions, afterstates, ticks, beliefs)])
+    states, actions, afterstates, ticks, beliefs = map(np.concatenate, zip(*kept, strict=True))
+    blocks = (slice(i, i + _BLOCK) for i in range(0, len(states), _BLOCK))
+    regrets = np.concatenate(
+        [regret_of(best, states[x], afterstates[x], beliefs[x]) for x in blocks]
+    )
+    gaps, total_ticks = np.maximum(regrets, 0) / best.least, sum(int(x[:, 2].sum()) for x in runs)
+    return Steps(states, actions, afterstates, ticks, beliefs, gaps, total_ticks)
 
 
-def estimate_from(best: Solved, runs: list[np.ndarray], confidence: float) -> GapEstimate:
-    """The gap of some runs, given as for `steps_of`."""
-    optimum = best.least
-    states, actions, ticks, beliefs = steps_of(best, runs)
-    afterstates = best.model.resolve(states, actions)[1]
-    gaps = np.maximum(regret_of(best, states, afterstates, beliefs), 0) / optimum
-
+def estimate_from(best: Solved, steps: Steps, confidence: float) -> GapEstimate:
+    """The gap of some runs, with an interval from the means of their parts."""
+    optimum, (states, _, afterstates, ticks, _, gaps, total_ticks) = best.least, steps
     warn_if_held_back(best.model, afterstates, ticks / ticks.sum())
 
     # Equal parts of the runs, laid end to end.
@@ -111,7 +135,7 @@ def estimate_from(best: Solved, runs: list[np.ndarray], confidence: float) -> Ga
         optimum * (1 + gap),
         optimum,
         is_saturated(best.model, states, afterstates, ticks / clock[-1]),
-        sum(int(run[:, 2].sum()) for run in runs),
+        total_ticks,
         best.width,
     )
 

@@ -13,14 +13,13 @@ from ..mdp.actions import action_names
 from ..mdp.policy_interfaces import Rule
 from ..mdp.solver.chains import choices_of
 from ..mdp.solver.optimum import Solved, solved
-from ..mdp.solver.regret import regret_of
 from ..mdp.stateful_policies import BeliefPolicy
 from ..mdp.systems import System, as_system
 from .environment.controlled_chain import ControlledChain
 from .errors import NoExactScore
 from .estimation import play, replayed
 from .evaluation import Regret, Score, evaluate
-from .gap_estimate import GapEstimate, estimate_from, steps_of
+from .gap_estimate import GapEstimate, Steps, estimate_from, steps_of
 from .reading import Reading
 from .recorded_runs import RecordedRun
 from .tabulation import likeliest_actions, read_policy
@@ -125,11 +124,12 @@ def _by_belief(policy: Any, env: Any, best: Solved, masked: bool | None) -> Poli
         runs = replayed(policy)
     else:
         runs = play(policy, env, model, _TICKS, 0, Reading(masked=masked))
-    score: Score | GapEstimate = estimate_from(best, runs, 0.95)
+    steps = steps_of(best, runs)
+    score: Score | GapEstimate = estimate_from(best, steps, 0.95)
     if not isinstance(policy, RecordedRun):
         with suppress(NoExactScore):
             score = evaluate(policy, env, masked=masked)
-    (by_action, regret), best_time = _tally(best, runs), _time_of_optimum(model.system)
+    (by_action, regret), best_time = _tally(best, steps), _time_of_optimum(model.system)
     time, labels = by_action.sum(axis=-1), np.array([*map(_label, action_names(1)), ""])
     interest = time + best_time + regret / max(regret.sum(), 1e-6)
     n = _span(interest.sum(axis=(0, 2)), _MOST_REQUESTS)
@@ -151,16 +151,13 @@ def _by_belief(policy: Any, env: Any, best: Solved, masked: bool | None) -> Poli
     return PolicyMap(score, grids)
 
 
-def _tally(best: Solved, runs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _tally(best: Solved, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
     """fleets × requests × beliefs: the share of time under each action, and the part of the gap."""
-    states, actions, _, beliefs = steps_of(best, runs)
-    taken, afterstates = best.model.resolve(states, actions)
     shape = *best.model.space.shape, len(_BELIEFS) - 1, best.model.n_actions
-    cells = states * shape[2] + np.searchsorted(_BELIEFS[1:-1], beliefs)
-    regrets = np.maximum(regret_of(best, states, afterstates, beliefs), 0) / best.least
-    time = np.bincount(cells * shape[3] + taken, minlength=math.prod(shape)).reshape(shape)
-    regret = np.bincount(cells, regrets, math.prod(shape[:3])).reshape(shape[:3])
-    return time / len(states), regret / len(states)
+    cells = steps.states * shape[2] + np.searchsorted(_BELIEFS[1:-1], steps.beliefs)
+    time = np.bincount(cells * shape[3] + steps.actions, minlength=math.prod(shape)).reshape(shape)
+    regret = np.bincount(cells, steps.gaps, math.prod(shape[:3])).reshape(shape[:3])
+    return time / len(cells), regret / len(cells)
 
 
 @lru_cache(maxsize=3)
@@ -169,8 +166,8 @@ def _time_of_optimum(system: System) -> np.ndarray:
     assert isinstance(best.solution.policy, BeliefPolicy)
     act, counts = best.solution.policy.fresh().act, best.model.space.states[:, None]
     chain = ControlledChain(dynamics_of(system))
-    run = chain.run(lambda state: act(counts[state]).item(), _TICKS // 2, seed=0)
-    return _tally(best, [run])[0].sum(axis=-1)
+    run = chain.run(lambda state: act(counts[state]).item(), _TICKS // 4, seed=0)
+    return _tally(best, steps_of(best, [run]))[0].sum(axis=-1)
 
 
 def _label(name: str) -> str:

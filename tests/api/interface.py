@@ -1,6 +1,8 @@
 """The promised interface as plain data, and what a later one may not do to it.
 
-At each release, pin the installed package:  python tests/api/interface.py tests/api/released.json
+At each release, pin the installed package, with the extra `jax`:
+
+    python tests/api/interface.py tests/api/released.json
 """
 
 import ast
@@ -32,6 +34,7 @@ RUNS = [
     f"sweep {QUICK_AGENT} --seeds 1",
     "leaderboard --scenario dual",
     "leaderboard --scenario dual --overall",
+    "leaderboard --scenario dual --runs",
     "figures single",
     "replay log.csv --service-time 1 --setup-time 2 --no-plot",
     "tune log.csv --service-time 1 --setup-time 2 --trials 10 --autoscaler keda --no-plot",
@@ -42,12 +45,7 @@ def public_names():
     """Each public name, and each member of a public class, with its parameters or values."""
     found = {}
     for suffix in MODULES:
-        module = import_module(f"serveralloc{suffix}")
-        found[module.__name__] = {}
-        for name in module.__all__:
-            thing, path = getattr(module, name), f"{module.__name__}.{name}"
-            found[path] = _described(thing)
-            found |= _members(path, thing) if inspect.isclass(thing) else {}
+        found |= names_in(import_module(f"serveralloc{suffix}"))
     for path, kind in returned_classes().items():
         found |= _members(path, kind)
     agents = import_module("serveralloc.agents").AGENTS
@@ -56,6 +54,16 @@ def public_names():
     for env_id in gym.registry:
         if env_id.startswith("ServerAlloc"):
             found[env_id] = {"values": {"time limit": gym.spec(env_id).max_episode_steps}}
+    return found
+
+
+def names_in(module):
+    """What one package exports, with the members of its classes."""
+    found = {module.__name__: {}}
+    for name in module.__all__:
+        thing, path = getattr(module, name), f"{module.__name__}.{name}"
+        found[path] = _described(thing)
+        found |= _members(path, thing) if inspect.isclass(thing) else {}
     return found
 
 
@@ -216,6 +224,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         parts = {
             "names": public_names(),
+            "jax_names": names_in(import_module("serveralloc.envs.jax")),
             "commands": commands(),
             "json_keys": {words: json_keys(words) for words in RUNS},
         }

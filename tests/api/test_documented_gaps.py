@@ -91,7 +91,7 @@ def test_the_table_of_the_agents_under_bursts():
 
 
 def test_the_table_of_the_contextual_agent():
-    *_, table = tables_in(AGENTS, "The contextual agent")
+    *_, table = tables_in(AGENTS, "The contextual agents")
     standings = [x for x in board("contextual").overall if x.kind != "optimal"]
     gaps = {(percent(x.inside_gap), percent(x.outside_gap)): x for x in standings}
     assert {(row["Inside"], row["Outside"]) for row in table} == set(gaps)

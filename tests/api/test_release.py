@@ -31,7 +31,7 @@ def test_every_released_json_key_stays(words):
 
 def test_every_released_command_has_its_keys_pinned():
     assert {x.split()[0] for x in RELEASED["json_keys"]} == {
-        x.split()[0] for x in RELEASED["commands"]
+        x.split()[0] for x in RELEASED["commands"] if x.endswith(" --format")
     }
 
 

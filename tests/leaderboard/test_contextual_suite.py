@@ -14,7 +14,7 @@ from serveralloc.leaderboard import Entry, build, submit, sweep, to_html
 from serveralloc.leaderboard.jobs import make_job
 from serveralloc.mdp.scenarios import SUITES
 
-ID, AGENT = "ServerAllocContextual-v0", "ppo-contextual"
+ID, AGENT = "ServerAllocContextual-v0", "model-based-contextual"
 TWELVE = SUITES["contextual"]
 
 
@@ -82,11 +82,11 @@ def test_train_stores_twelve_entries_which_the_board_shows_and_a_sweep_finds(cli
     assert list(printed) == list(TWELVE) and not any(x.false_curves for x in rows)
     assert "inside the training ranges" in cli(*words).stdout
 
-    first = sweep(suite="contextual", seeds=1, steps=1000, processes=1)
+    first = sweep([AGENT], suite="contextual", seeds=1, steps=1000, processes=1)
     assert (first.total, len(first.found), first.made) == (12, 12, [])
     lost = Entry.load(first.found[5])
     first.found[5].unlink()
-    assert sweep(suite="contextual", seeds=1, steps=1000, processes=1).made == first.found
+    assert sweep([AGENT], suite="contextual", seeds=1, steps=1000, processes=1).made == first.found
     assert Entry.load(first.found[5]).policy == lost.policy
 
 

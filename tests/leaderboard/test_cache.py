@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import joblib
 import pytest
 
 import serveralloc as sa
@@ -149,3 +150,17 @@ def test_another_process_uses_the_cache():
         [sys.executable, "-c", code], capture_output=True, text=True, timeout=120, check=True
     )
     assert float(done.stdout) == board.rows[1].gap
+
+
+@pytest.mark.slow
+def test_other_processes_give_the_same_board_and_the_same_warnings(monkeypatch, work):
+    submit(b.AlwaysOn(), "dual", "mine")
+    systems, boards = ["dual", "single", sa.SingleSite(max_requests=3)], []
+    for fewest in (100, 0):
+        monkeypatch.setattr("serveralloc.leaderboard.tasks._FEWEST_TASKS", fewest)
+        work.clear()
+        with pytest.warns(sa.CapWarning, match="the optimum is too low"):
+            boards.append(build(systems, official=False, cache=False))
+    assert boards[0] == boards[1]
+    # With one core, the work stays in this process.
+    assert work == [] or joblib.cpu_count() == 1

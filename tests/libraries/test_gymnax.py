@@ -307,7 +307,7 @@ def test_mistakes_that_show_before_compiling_get_clear_errors():
         (lambda: env.reset(KEY, sajax.make("bursty-single")[1]), "takes SingleSiteParams"),
         (lambda: params.replace(max_servers=3), "max_servers"),
         (lambda: params.replace(transfer_time=3), "transfer_time"),
-        (lambda: sa.evaluate(lambda _: 1, env), "expected a SingleSite"),
+        (lambda: sa.evaluate(lambda _: 1, env), "pass the Gymnasium environment"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             call()

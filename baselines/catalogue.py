@@ -1,6 +1,7 @@
 """All baselines by name, and those that fit a system."""
 
 import ast
+import inspect
 import math
 from contextlib import suppress
 from typing import Any
@@ -69,6 +70,10 @@ def parse_baseline(text: str, system: Any) -> Baseline:
         call = ast.parse("f(" + text.partition("(")[2], mode="eval").body
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
             raise ValueError("it is not a single call")
+        known = inspect.signature(kind).parameters
+        if unknown := [x.arg for x in call.keywords if x.arg not in known]:
+            names = ", ".join(known) or "none"
+            raise ValueError(f"it has no parameter {unknown[0]}; its parameters are {names}")
         arguments = [_literal(node) for node in call.args]
         return kind(*arguments, **{str(x.arg): _literal(x.value) for x in call.keywords})
     except (SyntaxError, TypeError, ValueError, RecursionError) as error:

@@ -11,7 +11,7 @@ from ..baselines import that_fit
 from ..baselines.references import references_for
 from ..mdp.performance import Performance
 from ..mdp.scenarios import MIDDLE_CONTEXT, suite_of
-from ..mdp.solver.optimum import model_of, solved, warn_if_cap_matters
+from ..mdp.solver.optimum import model_of, solved, warn_if_unreliable
 from ..mdp.systems import System
 from ..mdp.tables import ProbabilityTable
 from ..scoring import GapEstimate, Score, evaluate
@@ -134,7 +134,7 @@ def _figures_or_error(policy: StoredPolicy) -> Any:
 
 def _baseline_gaps(system: System) -> BaselineGaps:
     best = solved(system)
-    warn_if_cap_matters(best.solution)
+    warn_if_unreliable(best.solution)
     policies: list[tuple[str, str, float, bool | None]] = [
         (name, "reference", exact.objective / best.least - 1, None)
         for name, exact in _references(system).items()

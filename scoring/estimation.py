@@ -15,7 +15,7 @@ from ..mdp.checks import confidence_level, count
 from ..mdp.model import Model
 from ..mdp.policy_interfaces import Timed
 from ..mdp.progress import progress_bar
-from ..mdp.solver.optimum import solved, warn_if_cap_matters
+from ..mdp.solver.optimum import solved, warn_if_unreliable
 from ..mdp.systems import as_system
 from .environment.comparison import warn_if_wrappers_matter
 from .environment.controlled_chain import ControlledChain
@@ -94,7 +94,7 @@ def estimate_gap(
     """
     policy, env = policy_and_source(policy, env)
     best = solved(as_system(env))
-    warn_if_cap_matters(best.solution)
+    warn_if_unreliable(best.solution)
     confidence = confidence_level(confidence)
     reading = Reading(deterministic, masked, batched, scores)
     if isinstance(policy, RecordedRun):

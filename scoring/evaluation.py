@@ -14,7 +14,7 @@ from ..mdp.policy_interfaces import Rule, Timed
 from ..mdp.progress import Progress
 from ..mdp.solver.caps import at_chosen_server_cap, caps_for_rule, first_caps, is_too_large
 from ..mdp.solver.chains import Choices, choices_of, occupancy
-from ..mdp.solver.optimum import NEGLIGIBLE, Solved, solve_model, solved, warn_if_cap_matters
+from ..mdp.solver.optimum import NEGLIGIBLE, Solved, solve_model, solved, warn_if_unreliable
 from ..mdp.solver.policy_iteration import Optimum
 from ..mdp.solver.regret import regret_of
 from ..mdp.stateful_policies import BeliefPolicy
@@ -194,7 +194,7 @@ def _score(
     policy: Any, system: Any, reading: Reading, progress: Progress, quick: bool = False
 ) -> Score:
     best = solved(as_system(system))
-    warn_if_cap_matters(best.solution)
+    warn_if_unreliable(best.solution)
     model, optimum = best.model, best.least
     if is_explicit(policy):
         warn_if_wrappers_matter(system)

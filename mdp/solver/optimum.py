@@ -34,7 +34,8 @@ class CapWarning(UserWarning):
     `max_requests`, or leave it unset.
 
     Examples:
-        >>>         >>> import serveralloc as sa
+        >>> import warnings
+        >>> import serveralloc as sa
         >>> with warnings.catch_warnings(record=True, action="always") as caught:
         ...     solution = sa.solve(sa.SingleSite(max_requests=5))
         >>> caught[0].category is sa.CapWarning
@@ -130,13 +131,13 @@ def solve(system: Any) -> Solution:
         'D'
     """
     solution = solved(as_system(system)).solution
-    warn_if_cap_matters(solution)
+    warn_if_unreliable(solution)
     if isinstance(solution.policy, BeliefPolicy):
         return replace(solution, policy=solution.policy.fresh())
     return solution
 
 
-def warn_if_cap_matters(solution: Solution) -> None:
+def warn_if_unreliable(solution: Solution) -> None:
     """Warn if the optimum spends time at the cap on requests, or lies far from its lower bound."""
     if solution.cap_probability > NEGLIGIBLE:
         warn(

@@ -273,3 +273,8 @@ def test_the_baselines_that_fit_come_with_the_lowest_objective_first():
 def test_balanced_routing_gives_every_server_the_same_load():
     # Of the total of 1.2, one server in three is at site 1, which therefore keeps 0.4 of its 0.9.
     assert b.Balanced().rate_sent(sa.TwoSite((0.9, 0.3), max_servers=(1, 2))) == pytest.approx(0.5)
+
+
+def test_a_mistyped_parameter_is_answered_with_the_right_ones():
+    with pytest.raises(ValueError, match="no parameter hihg; its parameters are low, high"):
+        parse_baseline("OneAlwaysOn(low=2, hihg=3)", DUAL)

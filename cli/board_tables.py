@@ -96,7 +96,14 @@ def matrices(board: Board, form: str, every_budget: bool) -> str:
         notes.append("A policy has a mean and a rank only if it covers every scenario.")
     if width := max(row.width for row in board.rows):
         notes.append(text.width_note(width))
-    notes += [text.left_out_note(x) for x in shown if x.runs_left_out][:_MOST_NOTES]
+    doubts = [text.left_out_note(x) for x in shown if x.runs_left_out]
+    doubts += [
+        f"{row.label} on {row.scenario}: {doubt}"
+        for row in board.rows
+        if any((x.name, x.budget) == (row.name, row.budget) for x in shown)
+        for doubt in text.doubts_about(row)
+    ]
+    notes += doubts[:_MOST_NOTES]
     notes.append(text.SELF_REPORTED)
     if any(x.one_agent for x in board.overall):
         notes.append(text.ONE_AGENT)
@@ -160,7 +167,7 @@ def detail(board: Board, form: str) -> str:
         )
         for budget, within in groupby(agents, lambda row: row.budget):
             parts.append(_agents([*within], form, f"Agents on {name}, {_budget_title(budget)}"))
-    notes = [text.GAP, "Distinct counts the different policies among the runs."]
+    notes = [text.GAP, text.COUNTS]
     notes += [text.ACROSS_SEEDS] if any(row.seed_interval for row in board.rows) else []
     notes += [text.ONE_RUN] if any(row.estimated for row in board.rows) else []
     if len(board.systems) > 1:
@@ -198,10 +205,8 @@ def overall(board: Board, form: str) -> str:
 def _overall_tables(board: Board, form: str) -> list[str]:
     tables = []
     for (suite, budget), group in groupby(board.overall, lambda x: (x.suite, x.budget)):
-        standings, title = (
-            [*group],
-            f"Overall on {suite_title(board, suite)}, {_budget_title(budget)}",
-        )
+        title = f"Overall on {suite_title(board, suite)}, {_budget_title(budget)}"
+        standings = [*group]
         tables.append(_table([*map(_standing_cells, standings)], form, title, _own(standings)))
     return tables
 

@@ -55,7 +55,6 @@ def compute(
         system: {key: task for key, task in own.items() if key not in found[system]}
         for system, own in tasks.items()
     }
-
     missing = {system: own for system, own in missing.items() if own}
     for system, results in run_tasks(missing, f"Computing the {kind}", progress):
         found[system] |= results

@@ -23,6 +23,10 @@ SATURATED = (
     "† marks a gap that rests on a saturated run, which spends time at a cap of the model. The "
     "true gap may be larger."
 )
+COUNTS = (
+    "Distinct counts the different policies among the runs, and saturated the runs that spend time "
+    "at a cap of the model."
+)
 THE_PAPER = "The paper is Carlsson and Eager, IEEE Transactions on Cloud Computing, 2026."
 OPEN_BUDGET = "The open budget holds the runs whose steps are over 10M, or not stated."
 ACROSS_SEEDS = (
@@ -103,7 +107,7 @@ def doubts_about(row: Row) -> list[str]:
         seeds = [row.entries[i].seed for i in row.false_curves]
         which = "a run" if None in seeds else f"seed {_listed(seeds)}"
         doubts.append(f"The learning curve of {which} disagrees with its policy, and is left out.")
-    if seeds := [*repeated_seeds(row.runs)]:
+    if seeds := repeated_seeds(row.runs):
         doubts.append(
             f"Seed {_listed(seeds)} is stored with several policies, which all count as runs. "
             "If some are outdated, delete their files."

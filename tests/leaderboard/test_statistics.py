@@ -126,7 +126,8 @@ def test_only_five_different_seeds_give_an_interval(cli):
 
     submit(POLICIES[5], "dual", "mine", seed=0, steps=10)
     assert [(row.seeds, row.seed_interval) for row in agents()] == [(6, None)]
-    assert "Seed 0 is stored with several policies" in cli(*words).stdout
+    for command in (words, words[:2]):
+        assert "Seed 0 is stored with several policies" in cli(*command).stdout
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 5), (3, 5), (8, 5), (3, 7)])

@@ -58,6 +58,7 @@ def test_the_policy_is_read_out_of_a_model_behind_its_wrappers(algorithm, wrap):
     assert sa.evaluate(model, DUAL) == sa.evaluate(table, DUAL)
 
 
+@pytest.mark.slow
 def test_running_normalisers_are_applied_and_left_untouched():
     inner = gym.wrappers.NormalizeObservation(gym.make("ServerAlloc-v0"))
     env = VecNormalize(make_vec_env(lambda: inner))

@@ -201,6 +201,7 @@ def test_centred_rewards_average_to_about_zero():
     assert abs(np.mean(rewards)) < 0.03 < np.std(rewards)
 
 
+@pytest.mark.slow
 def test_importing_loads_nothing_heavy_and_the_long_id_needs_no_import():
     heavy = {"torch", "matplotlib", "scipy", "pyarrow"}
     code = (

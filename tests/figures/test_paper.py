@@ -115,6 +115,7 @@ def test_under_bursts_only_the_optimum_that_sees_the_phase_is_below_the_optimum(
     assert bursty["best fixed pool"] == pytest.approx(2.31, abs=0.005)
 
 
+@pytest.mark.slow
 def test_every_figure_of_the_paper_has_no_policy_below_the_optimum():
     for experiment in EXPERIMENTS.values():
         for panel in experiment.panels if experiment.in_paper else ():

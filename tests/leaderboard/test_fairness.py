@@ -67,6 +67,7 @@ def test_a_fixed_pool_is_a_marked_row_and_counts_as_the_best_simple_policy():
     }
 
 
+@pytest.mark.slow
 def test_one_table_under_many_seeds_shows_as_one_policy_and_says_what_is_self_reported(cli):
     for seed in range(50):
         submit(BEST, "dual", "padded", seed=seed, steps=1)

@@ -138,6 +138,7 @@ def test_any_damaged_field_is_a_value_error_or_harmless(load, sample):
     assert all("damaged.json" in message for message in refused)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("load", "sample"), READERS)
 def test_damaged_bytes_raise_nothing_but_a_value_error(load, sample):
     @settings(max_examples=200)

@@ -148,6 +148,7 @@ def test_a_load_tests_even_counts_are_no_sign_of_rows_logged_twice(read, counts)
     assert read(content).facts.warnings == ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_the_replicas_of_one_application_draw_no_warning(read, seed):
     rows = (f"web-{i % 2}  | {access(*request)}" for i, request in enumerate(traffic(seed)))

@@ -125,6 +125,7 @@ def test_estimates_cover_the_exact_gap(system):
     assert sum(low <= exact <= high for low, high in intervals) >= 34
 
 
+@pytest.mark.slow
 def test_the_optimum_plays_as_it_was_scored_and_with_almost_no_noise():
     estimate = sa.estimate_gap(sa.solve(BURSTY).policy, BURSTY, 50_000, confidence=0.999)
     low, high = estimate.gap_interval
@@ -187,6 +188,7 @@ def test_the_optimum_is_not_taken_for_optimal_behind_what_changes_its_play(short
                 score(policy, env)
 
 
+@pytest.mark.slow
 def test_the_best_timer_may_last_for_more_ticks_than_can_be_counted():
     system = sa.BurstySite((0.002, 0.1), (2000, 500), 100, 30, 250, 1, phase_visible=True)
     best = b.HoldingOn.best(system).performance(system).objective

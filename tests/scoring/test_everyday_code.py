@@ -259,6 +259,7 @@ def test_a_mask_from_an_old_info_draws_a_warning():
         sa.evaluate(lambda x: BEST(x) if info["action_mask"][BEST(x)] else 0, env)
 
 
+@pytest.mark.slow
 def test_a_module_for_one_observation_and_a_scripted_one_are_read_rightly():
     torch.manual_seed(0)
     layer, states = torch.nn.Linear(3, 4), torch.tensor(BEST.states.tolist()).float()
@@ -295,6 +296,7 @@ def test_a_saved_model_with_stacked_frames_is_sent_to_an_estimate_that_works():
     assert sa.estimate_gap(PPO.load("model.zip"), env, 1000) == sa.estimate_gap(model, env, 1000)
 
 
+@pytest.mark.slow
 def test_the_events_of_an_estimate_are_not_the_numbers_that_a_policy_draws_from_that_seed():
     rng = np.random.default_rng(0)
     estimate = sa.estimate_gap(

@@ -164,6 +164,7 @@ def test_a_model_is_scored_as_it_samples(algorithm):
     assert score.objective != close(sa.evaluate(model, DUAL).objective, 1e-3)
 
 
+@pytest.mark.slow
 def test_scoring_during_training_does_not_change_the_run():
     def weights(callback):
         env = VecNormalize(make_vec_env(short, 2, seed=0))

@@ -194,6 +194,7 @@ def test_a_policy_that_reads_its_environments_mask_finds_it_in_the_right_state(b
             sa.evaluate(policy, other)
 
 
+@pytest.mark.slow
 def test_a_policy_may_read_what_a_wrapper_shares_or_look_ahead_in_an_environment_of_its_own():
     class Sharing(gym.ObservationWrapper):
         def observation(self, observation):

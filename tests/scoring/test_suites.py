@@ -55,6 +55,7 @@ def test_one_policy_is_scored_on_all_twelve_with_each_as_its_context():
     assert gaps(found) == expected_gaps(SUITES["contextual"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -43,6 +43,7 @@ def test_settings_that_collapse_with_late_metrics_are_never_recommended(p99):
         )
 
 
+@pytest.mark.slow
 def test_settings_of_yours_that_collapse_do_not_set_the_bar_and_are_replaced():
     # The sample's load in pods, with a tenth of the requests.
     trace = sa.read_trace(SAMPLES / "fragile_counts.csv", scale=0.1)
@@ -122,6 +123,7 @@ def test_csv_has_columns_for_each_stress_and_json_lists_none_without_stress(tune
     assert "stress_slow_start_p99" in tune("--format", "csv").stdout.splitlines()[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "columns", [80, *(pytest.param(x, marks=pytest.mark.slow) for x in (50, 160))]
 )

@@ -63,3 +63,9 @@ def _short_audit_in_quick_tests(request):
     is_marked = any(map(request.node.get_closest_marker, ("slow", "whole_audit")))
     if not is_marked and request.path.parent.name not in ("slow", "libraries"):
         request.getfixturevalue("short_audit")
+
+
+@pytest.fixture(autouse=True)
+def _without_waiting_for_the_disk(monkeypatch):
+    """The tests write thousands of files, and none has to survive a power cut."""
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)

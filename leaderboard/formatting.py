@@ -107,9 +107,9 @@ def doubts_about(row: Row) -> list[str]:
         seeds = [row.entries[i].seed for i in row.false_curves]
         which = "a run" if None in seeds else f"seed {_listed(seeds)}"
         doubts.append(f"The learning curve of {which} disagrees with its policy, and is left out.")
-    if seeds := repeated_seeds(row.runs):
+    if repeated := repeated_seeds(row.runs):
         doubts.append(
-            f"Seed {_listed(seeds)} is stored with several policies, which all count as runs. "
+            f"Seed {_listed(repeated)} is stored with several policies, which all count as runs. "
             "If some are outdated, delete their files."
         )
     return doubts

@@ -22,9 +22,9 @@ def band_of(row: Row) -> np.ndarray | None:
     first, last = max(curve[0][0] for curve in curves), max(curve[-1][0] for curve in curves)
     steps = sorted({first, last, *(x for x in common_steps(curves) if first < x < last)})
     # A run that stopped earlier keeps its last gap.
-    gaps = np.sort([gaps_at([*x, (last + 1, x[-1][1])], steps) for x in curves], axis=0)
-    median = (gaps[(len(gaps) - 1) // 2] + gaps[len(gaps) // 2]) / 2
-    return np.log10(np.maximum(np.column_stack([steps, gaps[0], median, gaps[-1]]), 10.0**_LOWEST))
+    gaps = np.array([gaps_at([*x, (last + 1, x[-1][1])], steps) for x in curves], dtype=float)
+    band = np.column_stack([steps, *np.quantile(gaps, [0, 0.5, 1], axis=0)])
+    return np.log10(np.maximum(band, 10.0**_LOWEST))
 
 
 def chart_of(rows: list[Row]) -> dict[str, Any] | None:

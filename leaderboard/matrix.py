@@ -1,4 +1,4 @@
-"""The board at a glance: policies by scenarios, for one suite and one budget."""
+"""The board as a matrix of policies by scenarios, for one suite and one budget."""
 
 from collections import Counter
 from typing import NamedTuple

@@ -42,8 +42,8 @@ def run_tasks(
 
 
 def _in_processes(tasks: Mapping[System, Tasks]) -> Iterator[_Results]:
-    """Threads would not help, since SciPy's sparse LU holds Python's lock. Unlike multiprocessing,
-    joblib does not run the user's script again, and it keeps each process to its share of cores.
+    """Threads do not speed this work up. joblib starts the processes because, unlike
+    multiprocessing, it does not run the user's script again, and it limits their BLAS threads.
     """
     import joblib
 

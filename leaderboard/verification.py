@@ -29,11 +29,12 @@ def verify(folder: Path, progress: bool | None = False) -> tuple[list[ScoredRun]
     scored = score_systems(files, problems, cache=False, progress=progress)
     runs = [run for _, own in scored.values() for run in own]
     for baselines, own in scored.values():
-        taken = {"optimum", *AGENTS, *(policy[0] for policy in baselines.policies), *BEST_NAMES}
+        names = "optimum", *AGENTS, *(name for name, *_ in baselines.policies), *BEST_NAMES
+        taken = {*map(_simplified, names)}
         for run in own:
-            problems += [f"{run.path} {x}" for x in _problems_of(run, {*map(_simplified, taken)})]
+            problems += [f"{run.path} {x}" for x in _problems_of(run, taken)]
         problems += _clashes(own)
-    return runs, [*problems, *_borrowed_names(runs)]
+    return runs, [*problems, *_names_in_several_folders(runs)]
 
 
 def _problems_of(run: ScoredRun, taken_names: set[str]) -> Iterator[str]:
@@ -64,7 +65,7 @@ def _clashes(runs: list[ScoredRun]) -> Iterator[str]:
                     yield f"{run.path} and {other.path} hold the same recorded run"
 
 
-def _borrowed_names(runs: list[ScoredRun]) -> Iterator[str]:
+def _names_in_several_folders(runs: list[ScoredRun]) -> Iterator[str]:
     first_of_name: dict[str, Path] = {}
     for run in runs:
         first = first_of_name.setdefault(_simplified(run.entry.name), run.path)

@@ -44,8 +44,8 @@ class Filter:
         self._stays = rates[..., _STAY].tolist()
 
     @property
-    def after_surprise(self) -> float:
-        """The belief after an impossible arrival, which a belief rounded to certainty may meet."""
+    def fallback_belief(self) -> float:
+        """The belief to use when rounding has made the observed arrival seem impossible."""
         return float(self._burst > 0)
 
     def update(self, beliefs: Any, afterstates: Any, signals: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -58,7 +58,7 @@ class Filter:
             (1 - beliefs) * calm[..., phase] + beliefs * burst[..., phase] for phase in range(2)
         )
         probability = to_calm + to_burst
-        certain = np.full(probability.shape, self.after_surprise)
+        certain = np.full(probability.shape, self.fallback_belief)
         return probability, np.divide(to_burst, probability, out=certain, where=probability > 0)
 
     def update_one(self, belief: float, state: int, signal: int) -> float:
@@ -71,7 +71,7 @@ class Filter:
             to_calm, to_burst = (1 - belief) * self._calm, belief * self._burst
         else:
             return belief
-        return to_burst / (to_calm + to_burst) if to_calm + to_burst else self.after_surprise
+        return to_burst / (to_calm + to_burst) if to_calm + to_burst else self.fallback_belief
 
 
 class Grid:

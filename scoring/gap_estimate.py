@@ -71,7 +71,7 @@ class GapEstimate:
         )
 
 
-class Steps(NamedTuple):
+class ScoredSteps(NamedTuple):
     """The steps of some runs, laid end to end without their warm-ups.
 
     Attributes:
@@ -89,7 +89,7 @@ class Steps(NamedTuple):
     total_ticks: int
 
 
-def steps_of(best: Solved, runs: list[np.ndarray]) -> Steps:
+def steps_of(best: Solved, runs: list[np.ndarray]) -> ScoredSteps:
     """Each run starts in the empty system, and has rows of (state, action, ticks)."""
     kept = []
     for run in runs:
@@ -115,10 +115,10 @@ def steps_of(best: Solved, runs: list[np.ndarray]) -> Steps:
         [regret_of(best, states[x], afterstates[x], beliefs[x]) for x in blocks]
     )
     gaps, total_ticks = np.maximum(regrets, 0) / best.least, sum(int(x[:, 2].sum()) for x in runs)
-    return Steps(states, actions, afterstates, ticks, beliefs, gaps, total_ticks)
+    return ScoredSteps(states, actions, afterstates, ticks, beliefs, gaps, total_ticks)
 
 
-def estimate_from(best: Solved, steps: Steps, confidence: float) -> GapEstimate:
+def estimate_from(best: Solved, steps: ScoredSteps, confidence: float) -> GapEstimate:
     """The gap of some runs, with an interval from the means of their parts."""
     optimum, (states, _, afterstates, ticks, _, gaps, total_ticks) = best.least, steps
     warn_if_held_back(best.model, afterstates, ticks / ticks.sum())

@@ -19,7 +19,7 @@ from .environment.controlled_chain import ControlledChain
 from .errors import NoExactScore
 from .estimation import play, replayed
 from .evaluation import Regret, Score, evaluate
-from .gap_estimate import GapEstimate, Steps, estimate_from, steps_of
+from .gap_estimate import GapEstimate, ScoredSteps, estimate_from, steps_of
 from .reading import Reading
 from .recorded_runs import RecordedRun
 from .tabulation import likeliest_actions, read_policy
@@ -151,7 +151,7 @@ def _by_belief(policy: Any, env: Any, best: Solved, masked: bool | None) -> Poli
     return PolicyMap(score, grids)
 
 
-def _tally(best: Solved, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+def _tally(best: Solved, steps: ScoredSteps) -> tuple[np.ndarray, np.ndarray]:
     """fleets × requests × beliefs: the share of time under each action, and the part of the gap."""
     shape = *best.model.space.shape, len(_BELIEFS) - 1, best.model.n_actions
     cells = steps.states * shape[2] + np.searchsorted(_BELIEFS[1:-1], steps.beliefs)

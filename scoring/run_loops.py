@@ -22,7 +22,7 @@ def beliefs_along(tracker: Filter, afterstates: np.ndarray, signals: np.ndarray)
     """The belief at the start of a run, and after each tick's afterstate and signal."""
     beliefs = np.full(len(signals) + 1, tracker.prior)
     ticks = _indices(afterstates), _indices(signals)
-    arguments = beliefs, *ticks, tracker.probabilities, tracker.after_surprise
+    arguments = beliefs, *ticks, tracker.probabilities, tracker.fallback_belief
     compiled(_fill_beliefs, *arguments)(*arguments)
     return beliefs
 
@@ -56,12 +56,12 @@ def _fill_beliefs(
     afterstates: np.ndarray,
     signals: np.ndarray,
     probabilities: np.ndarray,
-    after_surprise: float,
+    fallback_belief: float,
 ) -> int:
     for tick in range(len(signals)):
         belief, by_phase = beliefs[tick], probabilities[afterstates[tick], signals[tick]]
         to_calm = (1 - belief) * by_phase[0, 0] + belief * by_phase[1, 0]
         to_burst = (1 - belief) * by_phase[0, 1] + belief * by_phase[1, 1]
         total = to_calm + to_burst
-        beliefs[tick + 1] = to_burst / total if total > 0 else after_surprise
+        beliefs[tick + 1] = to_burst / total if total > 0 else fallback_belief
     return 0
